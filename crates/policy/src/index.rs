@@ -1,0 +1,140 @@
+//! Finds the rules for a host in time set by the host's labels and the path's segments, not by the rule count.
+
+use std::collections::{BTreeSet, HashMap};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use crate::host::{Host, Name};
+use crate::path::Path;
+use crate::rule::{Hosts, Ports, Rule};
+
+#[derive(Debug, Default)]
+pub(crate) struct RuleIndex {
+    exact: HashMap<Name, ByPort>,
+    below: HashMap<Name, ByPort>,
+    ranges: RangeMap<ByPort>,
+    any: ByPort,
+}
+
+/// The rules of one host pattern. The key `None` is every port.
+#[derive(Debug, Default)]
+pub(crate) struct ByPort(HashMap<Option<u16>, Bucket>);
+
+/// The rules of one host pattern and port.
+#[derive(Debug, Default)]
+pub(crate) struct Bucket {
+    /// A rule with no method or path; one that names its port if there is such.
+    pub(crate) whole: Option<Arc<Rule>>,
+    per_request: Option<Box<PathTree>>,
+}
+
+#[derive(Debug, Default)]
+struct PathTree {
+    rules: Vec<Arc<Rule>>,
+    children: HashMap<Vec<u8>, PathTree>,
+}
+
+/// Values by address range; a look-up tries each prefix length in use, of which there are at most 129.
+#[derive(Debug, Default)]
+pub(crate) struct RangeMap<V> {
+    lengths: BTreeSet<u8>,
+    values: HashMap<IpNet, V>,
+}
+
+impl RuleIndex {
+    /// Adds `rule`; if it states no port, under each of `unstated`.
+    pub(crate) fn insert(&mut self, rule: &Arc<Rule>, unstated: &[Option<u16>]) {
+        let add = |by_port: &mut ByPort| match rule.ports() {
+            Ports::Unstated => unstated.iter().for_each(|port| by_port.insert(*port, rule)),
+            Ports::One(port) => by_port.insert(Some(port), rule),
+            Ports::Any => by_port.insert(None, rule),
+        };
+        if let Hosts::Domain(name) | Hosts::Exact(name) = rule.hosts() {
+            add(self.exact.entry(name.clone()).or_default());
+        }
+        match rule.hosts() {
+            Hosts::Domain(name) | Hosts::Below(name) => add(self.below.entry(name.clone()).or_default()),
+            Hosts::Range(net) => add(self.ranges.entry(*net)),
+            Hosts::Any => add(&mut self.any),
+            Hosts::Exact(_) => {}
+        }
+    }
+
+    /// The entries that cover `host`, most specific first.
+    pub(crate) fn for_host<'a>(&'a self, host: &'a Host) -> impl Iterator<Item = &'a ByPort> {
+        let (by_name, by_address) = match host {
+            Host::Name(name) => {
+                let above = name.parents().filter_map(|parent| self.below.get(parent));
+                (Some(self.exact.get(name).into_iter().chain(above)), None)
+            }
+            Host::Ip(ip) => (None, Some(self.for_address(*ip).map(|(_, by_port)| by_port))),
+        };
+        by_name.into_iter().flatten().chain(by_address.into_iter().flatten()).chain([&self.any])
+    }
+
+    pub(crate) fn for_address(&self, ip: IpAddr) -> impl Iterator<Item = (IpNet, &ByPort)> {
+        self.ranges.containing(ip)
+    }
+}
+
+impl ByPort {
+    fn insert(&mut self, port: Option<u16>, rule: &Arc<Rule>) {
+        let bucket = self.0.entry(port).or_default();
+        if rule.is_per_request() {
+            let mut tree = &mut **bucket.per_request.get_or_insert_default();
+            for segment in rule.path().into_iter().flat_map(Path::literal_prefix) {
+                tree = tree.children.entry(segment.to_vec()).or_default();
+            }
+            tree.rules.push(rule.clone());
+        } else if bucket.whole.as_ref().is_none_or(|known| known.ports() == Ports::Unstated) {
+            bucket.whole = Some(rule.clone());
+        }
+    }
+
+    pub(crate) fn for_port(&self, port: u16) -> impl Iterator<Item = &Bucket> {
+        self.0.get(&Some(port)).into_iter().chain(self.every_port())
+    }
+
+    pub(crate) fn every_port(&self) -> Option<&Bucket> {
+        self.0.get(&None)
+    }
+
+    pub(crate) fn some_rule(&self) -> Option<&Arc<Rule>> {
+        self.0.values().find_map(Bucket::some_rule)
+    }
+}
+
+impl Bucket {
+    pub(crate) fn has_request_rules(&self) -> bool {
+        self.per_request.is_some()
+    }
+
+    pub(crate) fn some_rule(&self) -> Option<&Arc<Rule>> {
+        let trees = std::iter::successors(self.per_request.as_deref(), |tree| tree.children.values().next());
+        self.whole.iter().chain(trees.flat_map(|tree| &tree.rules)).next()
+    }
+
+    /// The method and path rules whose literal prefix `path` starts with.
+    pub(crate) fn candidates<'a>(&'a self, path: &'a Path) -> impl Iterator<Item = &'a Arc<Rule>> {
+        let mut segments = path.segments();
+        std::iter::successors(self.per_request.as_deref(), move |tree| tree.children.get(segments.next()?))
+            .flat_map(|tree| &tree.rules)
+    }
+}
+
+impl<V: Default> RangeMap<V> {
+    pub(crate) fn entry(&mut self, net: IpNet) -> &mut V {
+        self.lengths.insert(net.prefix_len());
+        self.values.entry(net.trunc()).or_default()
+    }
+
+    /// The ranges that contain `ip`, narrowest first.
+    pub(crate) fn containing(&self, ip: IpAddr) -> impl Iterator<Item = (IpNet, &V)> {
+        self.lengths.iter().rev().filter_map(move |length| {
+            let net = IpNet::new(ip, *length).ok()?.trunc();
+            Some((net, self.values.get(&net)?))
+        })
+    }
+}

@@ -1,0 +1,20 @@
+//! What may be reached: hosts, rules, address classes and verdicts.
+//!
+//! Everything here is a plain function of its arguments. A decision has two steps: [`Policy::admit`] judges the
+//! name and gives an [`Admission`], and [`Policy::vet`] judges its addresses and gives the [`Permit`] that a
+//! dialler demands.
+#![forbid(unsafe_code)]
+
+mod address;
+mod host;
+mod index;
+mod path;
+mod policy;
+mod rule;
+mod verdict;
+
+pub use address::{AddressClass, parse_range};
+pub use host::{Host, HostError, Name, Target};
+pub use policy::{Mode, Policy};
+pub use rule::{Hosts, Ports, Rule, RuleError};
+pub use verdict::{Admission, Denial, Grant, Permit};

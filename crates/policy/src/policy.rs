@@ -1,0 +1,186 @@
+//! The decision that every door leads to.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use crate::address::{AddressClass, readings};
+use crate::host::{Host, Name, Target};
+use crate::index::{Bucket, ByPort, RangeMap, RuleIndex};
+use crate::path::Path;
+use crate::rule::{Ports, Rule, is_single};
+use crate::verdict::{Admission, Denial, Grant, Permit};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Mode {
+    #[default]
+    Enforce,
+    /// Unlisted public hosts pass. Deny rules and the address guard still hold.
+    Report,
+}
+
+/// A set of rules. The default one denies everything, and a deny rule always wins.
+#[derive(Debug, Default)]
+pub struct Policy {
+    mode: Mode,
+    allow_rules: Vec<Arc<Rule>>,
+    allow: RuleIndex,
+    deny: RuleIndex,
+    private: RangeMap<()>,
+    pins: HashMap<Name, Vec<IpAddr>>,
+}
+
+impl Policy {
+    pub fn new(mode: Mode) -> Self {
+        Self { mode, ..Self::default() }
+    }
+
+    pub fn allow(&mut self, rule: Rule) {
+        let rule = Arc::new(rule);
+        self.allow.insert(&rule, &Ports::WEB.map(Some));
+        self.allow_rules.push(rule);
+    }
+
+    pub fn deny(&mut self, rule: Rule) {
+        self.deny.insert(&Arc::new(rule), &[None]);
+    }
+
+    /// Lets allowed names resolve into `range`.
+    pub fn allow_private(&mut self, range: IpNet) {
+        self.private.entry(range);
+    }
+
+    /// Gives `name` an address that passes the address guard. It allows nothing by itself.
+    pub fn pin(&mut self, name: Name, ip: IpAddr) {
+        self.pins.entry(name).or_default().push(ip.to_canonical());
+    }
+
+    pub fn mode(&self) -> Mode {
+        self.mode
+    }
+
+    pub fn allow_rules(&self) -> impl Iterator<Item = &Rule> {
+        self.allow_rules.iter().map(|rule| &**rule)
+    }
+
+    /// The addresses of `host` that need no look-up: itself, or its pins.
+    pub fn fixed_addresses<'a>(&'a self, host: &'a Host) -> Option<&'a [IpAddr]> {
+        match host {
+            Host::Ip(ip) => Some(std::slice::from_ref(ip)),
+            Host::Name(name) => self.pins.get(name).map(Vec::as_slice),
+        }
+    }
+
+    /// Whether a client may look `host` up: some port of it can be reached.
+    pub fn admit_lookup(&self, host: &Host) -> Result<Grant, Denial> {
+        if let Some(rule) = self.deny.for_host(host).find_map(|by_port| by_port.every_port()?.whole.as_ref()) {
+            return Err(Denial::Rule(rule.clone()));
+        }
+        self.grant(self.allow.for_host(host).find_map(|by_port| by_port.some_rule()), Denial::Unlisted)
+    }
+
+    /// Judges a connection by its target's name.
+    pub fn admit(&self, target: &Target) -> Result<Admission, Denial> {
+        let mut per_request = false;
+        for bucket in self.deny_buckets(target) {
+            if let Some(rule) = &bucket.whole {
+                return Err(Denial::Rule(rule.clone()));
+            }
+            per_request |= bucket.has_request_rules();
+        }
+        let (mut whole, mut partial, mut any_protocol) = (None, None, false);
+        for bucket in self.allow_buckets(target) {
+            whole = whole.or(bucket.whole.as_ref());
+            partial = partial.or_else(|| bucket.some_rule());
+            per_request |= bucket.has_request_rules();
+            any_protocol |= bucket.whole.as_ref().is_some_and(|rule| rule.ports() != Ports::Unstated);
+        }
+        let grant = self.grant(whole.or(partial), Denial::Unlisted)?;
+        any_protocol |= grant == Grant::Unlisted;
+        Ok(Admission { target: target.clone(), grant, per_request, any_protocol })
+    }
+
+    /// Judges one HTTP request. `path` is as sent, without its query.
+    pub fn admit_request(&self, target: &Target, method: &str, path: &str) -> Result<Admission, Denial> {
+        let mut admission = self.admit(target)?;
+        if !admission.per_request {
+            return Ok(admission);
+        }
+        let path = Path::parse(path).ok_or(Denial::AmbiguousPath)?;
+        let denies = |rule: &&Arc<Rule>| rule.has_method(method) && rule.path().is_none_or(|own| path.may_match(own));
+        if let Some(rule) = self.deny_buckets(target).flat_map(|bucket| bucket.candidates(&path)).find(denies) {
+            return Err(Denial::Rule(rule.clone()));
+        }
+        let allowing = self
+            .allow_buckets(target)
+            .flat_map(|bucket| bucket.candidates(&path).chain(&bucket.whole))
+            .find(|rule| rule.has_method(method) && rule.path().is_none_or(|own| path.surely_matches(own)));
+        admission.grant = self.grant(allowing, Denial::UnlistedRequest)?;
+        Ok(admission)
+    }
+
+    /// Keeps those of `addresses` that may be dialled; with none left, says why the first was refused.
+    pub fn vet(&self, admission: &Admission, addresses: &[IpAddr]) -> Result<Permit, Denial> {
+        let (mut passed, mut refusal) = (Vec::with_capacity(addresses.len()), None);
+        for ip in addresses.iter().map(IpAddr::to_canonical) {
+            match self.vet_address(admission, ip) {
+                Ok(()) => passed.push(ip),
+                Err(denial) => refusal = refusal.or(Some(denial)),
+            }
+        }
+        if passed.is_empty() {
+            return Err(refusal.unwrap_or(Denial::NoAddress));
+        }
+        Ok(Permit { target: admission.target.clone(), addresses: passed })
+    }
+
+    fn vet_address(&self, admission: &Admission, ip: IpAddr) -> Result<(), Denial> {
+        let target = &admission.target;
+        let mut denied = readings(ip)
+            .flat_map(|reading| self.deny.for_address(reading))
+            .flat_map(|(_, by_port)| by_port.for_port(target.port));
+        if let Some(rule) = denied.find_map(|bucket| bucket.whole.as_ref()) {
+            return Err(Denial::Rule(rule.clone()));
+        }
+        let class = AddressClass::of(ip);
+        if class == AddressClass::Public || (admission.grant != Grant::Unlisted && self.opens(target, ip, class)) {
+            return Ok(());
+        }
+        Err(Denial::Address(ip, class))
+    }
+
+    /// Whether the operator opened an address that is not public.
+    fn opens(&self, target: &Target, ip: IpAddr, class: AddressClass) -> bool {
+        let narrow_enough = |net: &IpNet| class.opens_by_range() || is_single(net);
+        let pinned = match &target.host {
+            Host::Name(name) => self.pins.get(name).is_some_and(|pins| pins.contains(&ip)),
+            Host::Ip(_) => false,
+        };
+        // A method or path rule binds only requests that name the address, so it opens it to no name.
+        let opening = |bucket: &Bucket| bucket.whole.is_some() || target.host == Host::Ip(ip);
+        // `0.0.0.0/0` is how people write "the internet": it names no private address.
+        let named = |(net, by_port): (IpNet, &ByPort)| {
+            net.prefix_len() > 0 && narrow_enough(&net) && by_port.for_port(target.port).any(opening)
+        };
+        pinned || self.private.containing(ip).any(|(net, ())| narrow_enough(&net)) || self.allow.for_address(ip).any(named)
+    }
+
+    fn grant(&self, rule: Option<&Arc<Rule>>, otherwise: Denial) -> Result<Grant, Denial> {
+        match (rule, self.mode) {
+            (Some(rule), _) => Ok(Grant::Rule(rule.clone())),
+            (None, Mode::Report) => Ok(Grant::Unlisted),
+            (None, Mode::Enforce) => Err(otherwise),
+        }
+    }
+
+    fn allow_buckets<'a>(&'a self, target: &'a Target) -> impl Iterator<Item = &'a Bucket> {
+        self.allow.for_host(&target.host).flat_map(|by_port| by_port.for_port(target.port))
+    }
+
+    fn deny_buckets<'a>(&'a self, target: &'a Target) -> impl Iterator<Item = &'a Bucket> {
+        self.deny.for_host(&target.host).flat_map(|by_port| by_port.for_port(target.port))
+    }
+}
