@@ -165,7 +165,9 @@ impl Policy {
         let named = |(net, by_port): (IpNet, &ByPort)| {
             net.prefix_len() > 0 && narrow_enough(&net) && by_port.for_port(target.port).any(opening)
         };
-        pinned || self.private.containing(ip).any(|(net, ())| narrow_enough(&net)) || self.allow.for_address(ip).any(named)
+        pinned
+            || self.private.containing(ip).any(|(net, ())| narrow_enough(&net))
+            || self.allow.for_address(ip).any(named)
     }
 
     fn grant(&self, rule: Option<&Arc<Rule>>, otherwise: Denial) -> Result<Grant, Denial> {

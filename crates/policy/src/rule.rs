@@ -11,8 +11,23 @@ use crate::host::{Host, Name, Target, parse_port, split_port};
 use crate::path::Path;
 
 const METHODS: [&str; 17] = [
-    "GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "QUERY", "PROPFIND", "PROPPATCH", "MKCOL",
-    "COPY", "MOVE", "LOCK", "UNLOCK", "REPORT",
+    "GET",
+    "HEAD",
+    "POST",
+    "PUT",
+    "PATCH",
+    "DELETE",
+    "OPTIONS",
+    "TRACE",
+    "QUERY",
+    "PROPFIND",
+    "PROPPATCH",
+    "MKCOL",
+    "COPY",
+    "MOVE",
+    "LOCK",
+    "UNLOCK",
+    "REPORT",
 ];
 const WEB_SCHEMES: [&str; 4] = ["http", "https", "ws", "wss"];
 
@@ -125,7 +140,8 @@ impl Rule {
         }
         let (hosts, ports) = split_port(authority);
         // In `2001:db8::/32` the last colon is part of the range.
-        let (hosts, ports) = if ports.is_some_and(|text| text.contains('/')) { (authority, None) } else { (hosts, ports) };
+        let (hosts, ports) =
+            if ports.is_some_and(|text| text.contains('/')) { (authority, None) } else { (hosts, ports) };
         let ports = match ports {
             None => Ports::Unstated,
             Some("*") => Ports::Any,

@@ -23,7 +23,11 @@ fn dials(policy: &Policy, to: &str, address: &str) -> bool {
 #[test]
 fn each_rule_form_matches_what_the_manual_says() {
     let cases: [(&str, &[&str], &[&str]); 11] = [
-        ("example.com", &["example.com", "a.b.example.com:80"], &["badexample.com", "example.com.evil.test", "example.com:22"]),
+        (
+            "example.com",
+            &["example.com", "a.b.example.com:80"],
+            &["badexample.com", "example.com.evil.test", "example.com:22"],
+        ),
         ("=example.com", &["example.com"], &["a.example.com"]),
         ("*.example.com", &["a.example.com"], &["example.com"]),
         ("*.com", &["example.com"], &["com", "example.org"]),
@@ -130,7 +134,10 @@ fn an_allowed_path_cannot_be_left_by_any_spelling() {
     assert!(passes("POST", "/hooks/7/run"));
     assert!(!passes("POST", "/repos/acme/a") && !passes("POST", "/hooks/7%2Fdelete/run"));
     for escape in ["../evil", "%2e%2E/evil", "..%2Fevil", "..;/evil", "..\\evil", "%252e%252e/evil", "x%00"] {
-        assert!(policy.admit_request(&target("api.test"), "GET", &format!("/repos/acme/{escape}")).is_err(), "{escape}");
+        assert!(
+            policy.admit_request(&target("api.test"), "GET", &format!("/repos/acme/{escape}")).is_err(),
+            "{escape}"
+        );
     }
     assert!(!passes("GET", "/repos/acme-evil/x") && !passes("GET", "/repos/ACME/x"));
 }
@@ -151,7 +158,10 @@ fn addresses_are_classed_through_every_wrapping() {
     let cases: [(AddressClass, &[&str]); 6] = [
         (Public, &["93.184.216.34", "172.32.0.1", "100.128.0.1", "2606:2800::1", "64:ff9b::5db8:d822"]),
         (Loopback, &["127.9.9.9", "::1", "::ffff:127.0.0.1", "::127.0.0.1", "64:ff9b::7f00:1", "2002:7f00:1::"]),
-        (Private, &["10.0.0.1", "172.31.0.1", "192.168.0.1", "100.64.0.1", "198.19.0.1", "fd00::1", "2600::5efe:a00:1"]),
+        (
+            Private,
+            &["10.0.0.1", "172.31.0.1", "192.168.0.1", "100.64.0.1", "198.19.0.1", "fd00::1", "2600::5efe:a00:1"],
+        ),
         (LinkLocal, &["169.254.1.1", "fe80::1"]),
         (NotUnicast, &["0.0.0.0", "0.1.2.3", "::", "224.0.0.1", "255.255.255.255", "ff02::1"]),
         (Metadata, &["169.254.169.254", "168.63.129.16", "fd00:ec2::254", "2001:0:5db8:d822::5601:5601"]),

@@ -1,0 +1,193 @@
+//! Upstream connections kept for reuse. Each worker has its own pool, so its lock is never contended.
+
+use std::collections::HashMap;
+use std::pin::Pin;
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use crackbox_policy::Target;
+use http::{Request, Response, StatusCode, header};
+use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::body::{self, Body, BoxError};
+use crate::dial::Route;
+use crate::upstream::{Connection, Transport, UpstreamError};
+use crate::{Worker, headers, tls};
+
+const IDLE_LIMIT: Duration = Duration::from_secs(60);
+/// Many servers close after five idle seconds, and a request that cannot be sent twice must not race that.
+const IDLE_LIMIT_UNREPLAYABLE: Duration = Duration::from_secs(4);
+const MAX_IDLE_PER_ORIGIN: usize = 256;
+const MAX_ORIGINS: usize = 4096;
+const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Requests with equal origins may share a connection.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Origin {
+    /// The policy that vetted the connection's address. No other may use it.
+    pub scope: u64,
+    pub target: Target,
+    pub transport: Transport,
+}
+
+pub struct Pool {
+    tls: Arc<tls::Client>,
+    idle: Mutex<HashMap<Origin, Vec<Idle>>>,
+}
+
+struct Idle {
+    connection: Connection,
+    since: Instant,
+}
+
+/// A reply's body, which hands its connection back once read to the end.
+struct Returning {
+    body: Incoming,
+    lease: Option<(Arc<Pool>, Origin, Connection)>,
+}
+
+impl Pool {
+    pub fn new(tls: Arc<tls::Client>, worker: &Worker) -> Arc<Self> {
+        let pool = Arc::new(Self { tls, idle: Mutex::default() });
+        worker.runtime().spawn(sweep(Arc::downgrade(&pool)));
+        pool
+    }
+
+    /// Sends a request shaped by [`headers::prepare_request`]. `route` is called only if a connection must be opened.
+    ///
+    /// A request is sent again, once, only if a reused connection failed before any of it left, or if it is
+    /// idempotent and has no body.
+    pub async fn send<E, F>(
+        self: &Arc<Self>,
+        origin: Origin,
+        mut request: Request<Body>,
+        route: impl FnOnce() -> F,
+    ) -> Result<Response<Body>, E>
+    where
+        E: From<UpstreamError>,
+        F: Future<Output = Result<Route, E>>,
+    {
+        let upgrade = request.headers().contains_key(header::UPGRADE);
+        let replayable = request.method().is_idempotent() && request.body().is_end_stream();
+        if !upgrade && let Some(mut connection) = self.take(&origin, replayable) {
+            let replay = replayable.then(|| copy_head(&request));
+            match connection.send(request).await {
+                Ok(response) => return Ok(self.finish(origin, connection, response, false)?),
+                Err(failure) => request = failure.unsent.or(replay).ok_or(failure.error)?,
+            }
+        }
+        // Boxed: TLS and DNS state would otherwise swell every request's future.
+        let mut connection = Box::pin(async {
+            Ok::<_, E>(Connection::open(&route().await?, &origin.target, origin.transport, upgrade, &self.tls).await?)
+        })
+        .await?;
+        if let Some(shared) = connection.share() {
+            self.put(origin.clone(), shared);
+        }
+        let response = connection.send(request).await.map_err(|failure| failure.error)?;
+        Ok(self.finish(origin, connection, response, upgrade)?)
+    }
+
+    fn finish(
+        self: &Arc<Self>,
+        origin: Origin,
+        connection: Connection,
+        response: Response<Incoming>,
+        upgrade: bool,
+    ) -> Result<Response<Body>, UpstreamError> {
+        let (mut parts, body) = response.into_parts();
+        let switched = parts.status == StatusCode::SWITCHING_PROTOCOLS;
+        if switched && !(upgrade && headers::lists(&parts.headers, &header::UPGRADE, "websocket")) {
+            return Err(UpstreamError::Protocol("the origin switched to a protocol that was not asked for"));
+        }
+        if headers::has_unknown_transfer_coding(&parts.headers) {
+            return Err(UpstreamError::Protocol("the reply has an unknown transfer coding"));
+        }
+        headers::prepare_response(&mut parts);
+        let mut body = Returning { body, lease: (!switched).then(|| (self.clone(), origin, connection)) };
+        if body.is_end_stream() {
+            body.give_back();
+        }
+        Ok(Response::from_parts(parts, Body::new(body)))
+    }
+
+    fn take(&self, origin: &Origin, replayable: bool) -> Option<Connection> {
+        let mut idle = self.idle.lock();
+        let kept = idle.get_mut(origin)?;
+        let index = kept.iter().rposition(|idle| idle.connection.is_ready())?;
+        let newest = &mut kept[index];
+        if let Some(shared) = newest.connection.share() {
+            newest.since = Instant::now();
+            return Some(shared);
+        }
+        (replayable || newest.since.elapsed() < IDLE_LIMIT_UNREPLAYABLE).then(|| kept.remove(index).connection)
+    }
+
+    fn put(&self, origin: Origin, connection: Connection) {
+        let mut idle = self.idle.lock();
+        if connection.is_closed() || (idle.len() >= MAX_ORIGINS && !idle.contains_key(&origin)) {
+            return;
+        }
+        let kept = idle.entry(origin).or_default();
+        if kept.len() >= MAX_IDLE_PER_ORIGIN {
+            kept.remove(0);
+        }
+        kept.push(Idle { connection, since: Instant::now() });
+    }
+}
+
+async fn sweep(pool: Weak<Pool>) {
+    loop {
+        tokio::time::sleep(SWEEP_INTERVAL).await;
+        let Some(pool) = pool.upgrade() else { return };
+        pool.idle.lock().retain(|_, kept| {
+            kept.retain(|idle| !idle.connection.is_closed() && idle.since.elapsed() < IDLE_LIMIT);
+            !kept.is_empty()
+        });
+    }
+}
+
+fn copy_head(request: &Request<Body>) -> Request<Body> {
+    let mut copy = Request::new(body::empty());
+    *copy.method_mut() = request.method().clone();
+    *copy.uri_mut() = request.uri().clone();
+    *copy.headers_mut() = request.headers().clone();
+    copy
+}
+
+impl Returning {
+    fn give_back(&mut self) {
+        if let Some((pool, origin, connection)) = self.lease.take()
+            && !connection.is_multiplexed()
+        {
+            pool.put(origin, connection);
+        }
+    }
+}
+
+impl HttpBody for Returning {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        match &frame {
+            Some(Err(_)) => self.lease = None,
+            Some(Ok(frame)) if frame.is_data() && !self.body.is_end_stream() => {}
+            _ => self.give_back(),
+        }
+        Poll::Ready(frame.map(|frame| frame.map_err(Into::into)))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

@@ -1,0 +1,138 @@
+//! Relays bytes between two sockets. Each direction ends on its own, so half-close works, and a reset on one
+//! side is a reset on the other, so a cut stream never looks whole.
+
+use std::future::poll_fn;
+use std::io;
+use std::net::Shutdown;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use socket2::SockRef;
+use tokio::net::TcpStream;
+
+use crate::pipe::Carrier;
+
+const IDLE_LIMIT: Duration = Duration::from_secs(24 * 3600);
+/// Shorter, because a peer that has sent its last byte may be gone altogether.
+const HALF_CLOSED_IDLE_LIMIT: Duration = Duration::from_secs(3600);
+const IDLE_CHECK: Duration = Duration::from_secs(300);
+
+/// Why a direction stopped before the end of its stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stop {
+    /// The source failed or was refused: both sides are reset.
+    Abort,
+    /// The sink takes no more. What it has already sent is still delivered.
+    SinkClosed,
+}
+
+/// One direction of a tunnel.
+pub struct Flow<'a> {
+    from: &'a TcpStream,
+    to: &'a TcpStream,
+    moved: &'a AtomicU64,
+    ended: AtomicBool,
+}
+
+impl<'a> Flow<'a> {
+    /// `moved` counts the bytes delivered.
+    pub fn new(from: &'a TcpStream, to: &'a TcpStream, moved: &'a AtomicU64) -> Self {
+        Self { from, to, moved, ended: AtomicBool::new(false) }
+    }
+
+    pub fn source(&self) -> &'a TcpStream {
+        self.from
+    }
+
+    /// Delivers bytes that the caller has already read.
+    pub async fn write(&self, mut bytes: &[u8]) -> Result<(), Stop> {
+        while !bytes.is_empty() {
+            bytes = &bytes[self.deliver(|| self.to.try_write(bytes)).await?..];
+        }
+        Ok(())
+    }
+
+    /// Moves `limit` bytes, or fewer if the stream ends first.
+    pub async fn pump(&self, mut limit: u64) -> Result<(), Stop> {
+        while limit > 0 {
+            poll_fn(|cx| self.from.poll_read_ready(cx)).await.map_err(|_| Stop::Abort)?;
+            let mut carrier = Carrier::borrow();
+            let mut held = match carrier.fill(self.from, usize::try_from(limit).unwrap_or(usize::MAX)) {
+                Ok(0) => break,
+                Ok(length) => length,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
+                Err(_) => return Err(Stop::Abort),
+            };
+            limit -= held as u64;
+            while held > 0 {
+                held -= self.deliver(|| carrier.empty_into(self.to)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves the rest of the stream.
+    pub async fn pump_all(&self) -> Result<(), Stop> {
+        self.pump(u64::MAX).await
+    }
+
+    async fn deliver(&self, mut send: impl FnMut() -> io::Result<usize>) -> Result<usize, Stop> {
+        loop {
+            poll_fn(|cx| self.to.poll_write_ready(cx)).await.map_err(|_| Stop::SinkClosed)?;
+            match send() {
+                Ok(length) => {
+                    self.moved.fetch_add(length as u64, Relaxed);
+                    return Ok(length);
+                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                Err(_) => return Err(Stop::SinkClosed),
+            }
+        }
+    }
+
+    fn end(&self, outcome: Result<(), Stop>) -> Result<(), Stop> {
+        self.ended.store(true, Relaxed);
+        if outcome == Err(Stop::Abort) {
+            return outcome;
+        }
+        let _ = SockRef::from(self.to).shutdown(Shutdown::Write);
+        Ok(())
+    }
+}
+
+/// Drives the two directions of a tunnel until both end, one aborts, or nothing has moved for too long.
+pub async fn run<U, D>(up: &Flow<'_>, drive_up: impl FnOnce() -> U, down: &Flow<'_>, drive_down: impl FnOnce() -> D)
+where
+    U: Future<Output = Result<(), Stop>>,
+    D: Future<Output = Result<(), Stop>>,
+{
+    let both = async { tokio::try_join!(async { up.end(drive_up().await) }, async { down.end(drive_down().await) }) };
+    let clean = tokio::select! {
+        biased;
+        outcome = both => outcome.is_ok(),
+        () = idle(up, down) => false,
+    };
+    if !clean {
+        reset(up.from);
+        reset(up.to);
+    }
+}
+
+/// Makes closing `stream` send a reset.
+pub fn reset(stream: &TcpStream) {
+    let _ = SockRef::from(stream).set_linger(Some(Duration::ZERO));
+}
+
+async fn idle(up: &Flow<'_>, down: &Flow<'_>) {
+    let (mut last_total, mut quiet) = (0, Duration::ZERO);
+    loop {
+        tokio::time::sleep(IDLE_CHECK).await;
+        let total = up.moved.load(Relaxed) + down.moved.load(Relaxed);
+        quiet = if total == last_total { quiet + IDLE_CHECK } else { Duration::ZERO };
+        last_total = total;
+        let half_closed = up.ended.load(Relaxed) || down.ended.load(Relaxed);
+        if quiet >= if half_closed { HALF_CLOSED_IDLE_LIMIT } else { IDLE_LIMIT } {
+            return;
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! One HTTP connection to an origin.
+
+use std::io;
+use std::sync::Arc;
+
+use crackbox_policy::Target;
+use http::header::{self, HeaderValue};
+use http::uri::{Scheme, Uri};
+use http::{Request, Response};
+use hyper::body::{Body as _, Incoming};
+use hyper::client::conn::{TrySendError, http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use crate::body::Body;
+use crate::dial::{Route, dial};
+use crate::io::IdleLimit;
+use crate::server::MAX_HEAD;
+use crate::tls;
+
+/// Streams on one HTTP/2 connection before another is opened; servers should allow 100 (RFC 9113 §6.5.2).
+const MAX_STREAMS: u32 = 64;
+/// Unread bytes held for one stream. The connection's window is their sum, so a stalled reader stalls no other.
+const STREAM_WINDOW: u32 = 2 * 1024 * 1024;
+/// Origins send more fields than clients do.
+const MAX_REPLY_HEADERS: usize = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Transport {
+    /// HTTP/1.1 in the clear.
+    Plain,
+    /// HTTP/2 in the clear, with prior knowledge.
+    H2c,
+    /// Whichever of HTTP/2 and HTTP/1.1 the origin picks.
+    Tls,
+}
+
+/// Why an origin gave no reply. The text holds nothing of the request.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum UpstreamError {
+    #[error("cannot connect: {0}")]
+    Connect(io::Error),
+    #[error("timed out while connecting")]
+    Timeout,
+    #[error("the upstream proxy answered {0}")]
+    ProxyRefused(u16),
+    #[error("its certificate is not trusted: {0}")]
+    Certificate(String),
+    #[error("TLS failed: {0}")]
+    Tls(String),
+    #[error("no valid reply: {0}")]
+    Http(#[from] hyper::Error),
+    #[error("{0}")]
+    Protocol(&'static str),
+}
+
+pub(crate) enum Connection {
+    Http1(http1::SendRequest<Body>),
+    /// To an upstream proxy, which takes absolute URLs. Proxies often refuse CONNECT to port 80.
+    Http1Proxy(http1::SendRequest<Body>, Option<HeaderValue>),
+    /// The `Arc` counts the streams that are open.
+    Http2(http2::SendRequest<Body>, Scheme, Arc<()>),
+}
+
+/// A failed exchange, with the request if none of it was sent.
+pub(crate) struct Failure {
+    pub(crate) error: UpstreamError,
+    pub(crate) unsent: Option<Request<Body>>,
+}
+
+impl Connection {
+    /// With `upgrade`, opens a connection that can become a WebSocket.
+    pub(crate) async fn open(
+        route: &Route,
+        target: &Target,
+        transport: Transport,
+        upgrade: bool,
+        tls: &tls::Client,
+    ) -> Result<Self, UpstreamError> {
+        match (transport, route) {
+            (Transport::Plain, Route::Proxied { proxy, credentials, .. }) if !upgrade && route.asks_for(target) => {
+                Ok(Self::Http1Proxy(start_http1(dial(proxy).await?).await?, credentials.clone()))
+            }
+            (Transport::Plain, _) => Ok(Self::Http1(start_http1(route.open().await?).await?)),
+            (Transport::H2c, _) => start_http2(route.open().await?, Scheme::HTTP).await,
+            (Transport::Tls, _) => {
+                let stream = tls.connect(&target.host, route.open().await?, !upgrade).await?;
+                if stream.get_ref().1.alpn_protocol() == Some(tls::ALPN_H2) {
+                    start_http2(stream, Scheme::HTTPS).await
+                } else {
+                    Ok(Self::Http1(start_http1(stream).await?))
+                }
+            }
+        }
+    }
+
+    /// Another handle to a multiplexed connection.
+    pub(crate) fn share(&self) -> Option<Self> {
+        match self {
+            Self::Http2(sender, scheme, streams) => Some(Self::Http2(sender.clone(), scheme.clone(), streams.clone())),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn is_multiplexed(&self) -> bool {
+        matches!(self, Self::Http2(..))
+    }
+
+    pub(crate) fn is_ready(&self) -> bool {
+        match self {
+            Self::Http1(sender) | Self::Http1Proxy(sender, _) => sender.is_ready(),
+            Self::Http2(sender, _, streams) => sender.is_ready() && Arc::strong_count(streams) <= MAX_STREAMS as usize,
+        }
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        match self {
+            Self::Http1(sender) | Self::Http1Proxy(sender, _) => sender.is_closed(),
+            Self::Http2(sender, ..) => sender.is_closed(),
+        }
+    }
+
+    pub(crate) async fn send(&mut self, mut request: Request<Body>) -> Result<Response<Incoming>, Failure> {
+        let host = request.headers().get(header::HOST).cloned();
+        let sent = match self {
+            Self::Http1(sender) => sender.try_send_request(frame_for_http1(request)).await,
+            Self::Http1Proxy(sender, credentials) => {
+                make_absolute(&mut request, Scheme::HTTP)?;
+                request.headers_mut().extend(credentials.clone().map(|value| (header::PROXY_AUTHORIZATION, value)));
+                sender.try_send_request(frame_for_http1(request)).await
+            }
+            Self::Http2(sender, scheme, _) => {
+                make_absolute(&mut request, scheme.clone())?;
+                request.headers_mut().remove(header::HOST);
+                sender.try_send_request(request).await
+            }
+        };
+        sent.map_err(|mut error: TrySendError<_>| {
+            let unsent = error.take_message().map(|request| restore(request, host));
+            Failure { error: error.into_error().into(), unsent }
+        })
+    }
+}
+
+impl Route {
+    fn asks_for(&self, target: &Target) -> bool {
+        matches!(self, Self::Proxied { to, .. } if to == target)
+    }
+}
+
+async fn start_http1(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+) -> Result<http1::SendRequest<Body>, UpstreamError> {
+    let (sender, connection) = http1::Builder::new()
+        .max_header_size(4 * MAX_HEAD)
+        .max_headers(MAX_REPLY_HEADERS)
+        .preserve_header_case(true)
+        .title_case_headers(true)
+        .handshake(TokioIo::new(IdleLimit::new(stream)))
+        .await?;
+    tokio::spawn(connection.with_upgrades());
+    Ok(sender)
+}
+
+async fn start_http2(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    scheme: Scheme,
+) -> Result<Connection, UpstreamError> {
+    let (sender, connection) = http2::Builder::new(TokioExecutor::new())
+        .timer(TokioTimer::new())
+        .max_header_list_size(4 * MAX_HEAD as u32)
+        .initial_stream_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS)
+        .handshake(TokioIo::new(IdleLimit::new(stream)))
+        .await?;
+    tokio::spawn(connection);
+    Ok(Connection::Http2(sender, scheme, Arc::new(())))
+}
+
+/// hyper would drop a GET's body of unknown length, and sends trailers only in a chunked one.
+fn frame_for_http1(mut request: Request<Body>) -> Request<Body> {
+    let sized = request.body().size_hint().exact().is_some() || request.headers().contains_key(header::CONTENT_LENGTH);
+    if !sized && !request.body().is_end_stream() {
+        request.headers_mut().insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+    if request.headers().contains_key(header::TE) {
+        request.headers_mut().append(header::CONNECTION, HeaderValue::from_static("TE"));
+    }
+    request
+}
+
+fn make_absolute(request: &mut Request<Body>, scheme: Scheme) -> Result<(), Failure> {
+    let mut parts = std::mem::take(request.uri_mut()).into_parts();
+    parts.scheme = Some(scheme);
+    parts.authority = request.headers().get(header::HOST).and_then(|host| host.as_bytes().try_into().ok());
+    let no_host = |_| Failure { error: UpstreamError::Protocol("the request names no host"), unsent: None };
+    *request.uri_mut() = Uri::from_parts(parts).map_err(no_host)?;
+    Ok(())
+}
+
+/// Undoes what [`Connection::send`] did, since the next connection may be of another kind.
+fn restore(mut request: Request<Body>, host: Option<HeaderValue>) -> Request<Body> {
+    for added in [header::TRANSFER_ENCODING, header::PROXY_AUTHORIZATION, header::CONNECTION] {
+        request.headers_mut().remove(added);
+    }
+    request.headers_mut().extend(host.map(|host| (header::HOST, host)));
+    *request.uri_mut() = request.uri().path_and_query().cloned().map(Uri::from).unwrap_or_default();
+    request
+}
