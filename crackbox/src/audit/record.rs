@@ -1,0 +1,90 @@
+//! The format of an audit line.
+
+use serde::{Deserialize, Serialize};
+use time::OffsetDateTime;
+
+/// One audit line.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Record {
+    #[serde(with = "time::serde::rfc3339")]
+    pub ts: OffsetDateTime,
+    pub sandbox: String,
+    pub via: Via,
+    pub host: String,
+    pub port: u16,
+    pub verdict: Verdict,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rule: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    /// The flag that would have let it pass.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mend: Option<String>,
+    /// Why an allowed request failed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub method: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub path: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub status: Option<u16>,
+    pub bytes_sent: u64,
+    pub bytes_received: u64,
+    pub duration_ms: u64,
+    /// The names of the secrets swapped in.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub secrets: Vec<String>,
+    /// The names of the secrets whose placeholder left unswapped.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unswapped: Vec<String>,
+    /// The names of the secrets that the origin echoed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub scrubbed: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Via {
+    Connect,
+    Http,
+    Socks,
+    Capture,
+    Dns,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Allow,
+    Deny,
+}
+
+impl Record {
+    /// A denial as of now, until something says otherwise.
+    pub(super) fn new(sandbox: String, via: Via, host: String, port: u16) -> Self {
+        Self {
+            ts: OffsetDateTime::now_utc(),
+            sandbox,
+            via,
+            host,
+            port,
+            verdict: Verdict::Deny,
+            rule: None,
+            reason: None,
+            mend: None,
+            error: None,
+            method: None,
+            path: None,
+            status: None,
+            bytes_sent: 0,
+            bytes_received: 0,
+            duration_ms: 0,
+            secrets: Vec::new(),
+            unswapped: Vec::new(),
+            scrubbed: Vec::new(),
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! The certificate authority behind interception, and its per-host certificates.
+
+use std::collections::HashMap;
+use std::fs::{self, DirBuilder};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crackbox_policy::Host;
+use crackbox_relay::body::BoxError;
+use crackbox_relay::tls;
+use parking_lot::Mutex;
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
+    KeyUsagePurpose,
+};
+use rustls::ServerConfig;
+use rustls::server::{ServerSessionMemoryCache, StoresServerSessions};
+use time::{Duration, OffsetDateTime};
+use zeroize::Zeroizing;
+
+const CERTIFICATE_FILE: &str = "ca.pem";
+/// Holds the key and the certificate, so that one atomic step makes the pair.
+const KEY_FILE: &str = "ca-key.pem";
+const CERTIFICATE_MARK: &str = "-----BEGIN CERTIFICATE-----";
+
+const AUTHORITY_LIFE: Duration = Duration::days(3650);
+const LEAF_LIFE: Duration = Duration::days(30);
+const LEAF_REUSE: Duration = Duration::days(7);
+/// For clients whose clock is behind.
+const BACKDATE: Duration = Duration::days(2);
+const MAX_CACHED_LEAVES: usize = 4096;
+const MAX_SESSIONS: usize = 4096;
+/// RFC 5280, `ub-common-name`.
+const MAX_COMMON_NAME: usize = 64;
+
+pub struct Authority {
+    issuer: Issuer<'static, KeyPair>,
+    certificate_pem: String,
+    sessions: Arc<dyn StoresServerSessions>,
+    leaves: Mutex<HashMap<Host, (OffsetDateTime, Arc<ServerConfig>)>>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum AuthorityError {
+    #[error("cannot make a certificate authority: {0}")]
+    Generate(#[from] rcgen::Error),
+    #[error("cannot keep the certificate authority in {0}: {1}; choose another --data-dir")]
+    Io(PathBuf, io::Error),
+    #[error("{0} is damaged; restore it, or delete it to make a new authority that clients must trust anew")]
+    Damaged(PathBuf),
+    #[error("{0} can be read by other users; run `chmod 600` on it, or delete it to make a new authority")]
+    Exposed(PathBuf),
+}
+
+impl Authority {
+    /// A new authority whose key never leaves memory.
+    pub fn ephemeral() -> Result<Self, AuthorityError> {
+        let (key, params) = (KeyPair::generate()?, authority_params());
+        let certificate_pem = params.self_signed(&key)?.pem();
+        Ok(Self::new(Issuer::new(params, key), certificate_pem))
+    }
+
+    /// The authority kept in `folder`, made on first use.
+    pub fn open(folder: &Path) -> Result<Self, AuthorityError> {
+        let in_folder = |error| AuthorityError::Io(folder.to_owned(), error);
+        DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(in_folder)?;
+        let key_path = folder.join(KEY_FILE);
+        if !key_path.exists() {
+            let fresh = Self::ephemeral()?;
+            let pair = Zeroizing::new(fresh.issuer.key().serialize_pem() + &fresh.certificate_pem);
+            // Of two daemons that start together, one wins and both read its file.
+            match staged(folder, &pair, 0o600).map_err(in_folder)?.persist_noclobber(&key_path) {
+                Err(lost) if lost.error.kind() != io::ErrorKind::AlreadyExists => return Err(in_folder(lost.error)),
+                _ => {}
+            }
+        }
+        if fs::metadata(&key_path).map_err(in_folder)?.permissions().mode() & 0o077 != 0 {
+            return Err(AuthorityError::Exposed(key_path));
+        }
+        let pair = Zeroizing::new(fs::read(&key_path).map_err(in_folder)?);
+        let authority = Self::from_pair(&pair).ok_or(AuthorityError::Damaged(key_path))?;
+        let published = folder.join(CERTIFICATE_FILE);
+        if fs::read_to_string(&published).ok().as_ref() != Some(&authority.certificate_pem) {
+            let staged = staged(folder, &authority.certificate_pem, 0o644).map_err(in_folder)?;
+            staged.persist(published).map_err(|failed| in_folder(failed.error))?;
+        }
+        Ok(authority)
+    }
+
+    /// What clients must trust.
+    pub fn certificate_pem(&self) -> &str {
+        &self.certificate_pem
+    }
+
+    /// TLS settings that present a certificate for `host`, and offer HTTP/2 and HTTP/1.1.
+    pub fn server_config(&self, host: &Host) -> Result<Arc<ServerConfig>, BoxError> {
+        let now = OffsetDateTime::now_utc();
+        if let Some((made, config)) = self.leaves.lock().get(host)
+            && (now - *made).abs() < LEAF_REUSE
+        {
+            return Ok(config.clone());
+        }
+        let config = self.mint(host)?;
+        let mut leaves = self.leaves.lock();
+        if leaves.len() >= MAX_CACHED_LEAVES {
+            leaves.clear();
+        }
+        leaves.insert(host.clone(), (now, config.clone()));
+        Ok(config)
+    }
+
+    fn new(issuer: Issuer<'static, KeyPair>, certificate_pem: String) -> Self {
+        Self {
+            issuer,
+            certificate_pem,
+            sessions: ServerSessionMemoryCache::new(MAX_SESSIONS),
+            leaves: Mutex::default(),
+        }
+    }
+
+    fn from_pair(pair: &[u8]) -> Option<Self> {
+        let pair = std::str::from_utf8(pair).ok()?;
+        let (key, certificate) = pair.split_at(pair.find(CERTIFICATE_MARK)?);
+        let issuer = Issuer::from_ca_cert_pem(certificate, KeyPair::from_pem(key).ok()?).ok()?;
+        Some(Self::new(issuer, certificate.to_owned()))
+    }
+
+    fn mint(&self, host: &Host) -> Result<Arc<ServerConfig>, BoxError> {
+        let name = host.to_string();
+        let common_name = if name.len() <= MAX_COMMON_NAME { &name } else { "crackbox" };
+        let mut params = dated(common_name, LEAF_LIFE);
+        params.subject_alt_names = CertificateParams::new([name.clone()])?.subject_alt_names;
+        // Strict verifiers, Python's among them, want every one of these.
+        params.is_ca = IsCa::ExplicitNoCa;
+        params.use_authority_key_identifier_extension = true;
+        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+        let key = KeyPair::generate()?;
+        let certificate = params.signed_by(&key, &self.issuer)?;
+        let mut config = ServerConfig::builder_with_provider(tls::provider())
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_single_cert(vec![certificate.into()], key.into())?;
+        config.session_storage = self.sessions.clone();
+        // Some clients offer only `http/1.0`, and rustls refuses a handshake with no protocol in common.
+        config.alpn_protocols = [tls::ALPN_H2, tls::ALPN_HTTP1, b"http/1.0"].map(<[u8]>::to_vec).into();
+        Ok(Arc::new(config))
+    }
+}
+
+fn authority_params() -> CertificateParams {
+    // A name of its own, so that a client that trusts several of ours never picks the wrong one.
+    let mut params = dated(&format!("crackbox {:08x}", u32::from_be_bytes(crate::random())), AUTHORITY_LIFE);
+    params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+    params
+}
+
+fn dated(common_name: &str, life: Duration) -> CertificateParams {
+    let (mut params, now) = (CertificateParams::default(), OffsetDateTime::now_utc());
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::CommonName, common_name);
+    (params.not_before, params.not_after) = (now - BACKDATE, now + life);
+    params
+}
+
+fn staged(folder: &Path, text: &str, mode: u32) -> io::Result<tempfile::NamedTempFile> {
+    let mut file = tempfile::Builder::new().permissions(fs::Permissions::from_mode(mode)).tempfile_in(folder)?;
+    file.write_all(text.as_bytes())?;
+    file.as_file().sync_all()?;
+    Ok(file)
+}

@@ -1,0 +1,90 @@
+//! Asks the upstream resolver an allowed question.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use hickory_proto::op::{Message, MessageType, OpCode, ResponseCode};
+use tokio::net::{TcpStream, UdpSocket};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::listen::{read_framed, write_framed};
+use super::{plain_edns, reply};
+use crate::audit::Entry;
+
+/// For all servers together; under the five seconds after which stub resolvers give up.
+const DEADLINE: Duration = Duration::from_secs(3);
+/// Each holds a socket. One more gets SERVFAIL at once.
+const MAX_IN_FLIGHT: usize = 1024;
+const MAX_REPLY: usize = 4096;
+
+pub(crate) struct Forwarder {
+    servers: Vec<SocketAddr>,
+    in_flight: Semaphore,
+}
+
+impl Forwarder {
+    pub(crate) fn new(servers: Vec<SocketAddr>) -> Self {
+        Self { servers, in_flight: Semaphore::new(MAX_IN_FLIGHT) }
+    }
+
+    pub(super) async fn forward(&self, request: &Message, entry: Entry) -> Message {
+        if let Ok(_place) = self.in_flight.try_acquire() {
+            let query = question_only(request);
+            for server in &self.servers {
+                if let Ok(Ok(mut answer)) = timeout(DEADLINE / self.servers.len() as u32, ask(*server, &query)).await {
+                    answer.metadata.id = request.metadata.id;
+                    answer.queries = request.queries.clone();
+                    answer.edns = answer.edns.filter(|_| request.edns.is_some());
+                    return answer;
+                }
+            }
+        }
+        entry.fail(&"the upstream resolver gave no answer");
+        reply(request, ResponseCode::ServFail)
+    }
+}
+
+/// Leaves behind the extra records, options and letter case in which a client could carry data out.
+fn question_only(request: &Message) -> Message {
+    let mut query = Message::new(u16::from_be_bytes(crate::random()), MessageType::Query, OpCode::Query);
+    query.metadata.recursion_desired = true;
+    query.metadata.checking_disabled = request.metadata.checking_disabled;
+    query.queries = request.queries.clone();
+    query.queries.iter_mut().for_each(|question| question.name = question.name.to_lowercase());
+    let mut edns = plain_edns();
+    edns.set_dnssec_ok(request.edns.as_ref().is_some_and(|edns| edns.flags().dnssec_ok));
+    query.edns = Some(edns);
+    query
+}
+
+async fn ask(server: SocketAddr, query: &Message) -> io::Result<Message> {
+    let packet = query.to_vec().map_err(io::Error::other)?;
+    let any: IpAddr = if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    // A fresh port for each query, connected so that the kernel drops packets from any other source.
+    let socket = UdpSocket::bind((any, 0)).await?;
+    socket.connect(server).await?;
+    socket.send(&packet).await?;
+    let mut buffer = vec![0; MAX_REPLY];
+    let answer = loop {
+        let length = socket.recv(&mut buffer).await?;
+        if let Some(answer) = answer_to(query, &buffer[..length]) {
+            break answer;
+        }
+    };
+    if !answer.metadata.truncation {
+        return Ok(answer);
+    }
+    let mut stream = TcpStream::connect(server).await?;
+    write_framed(&mut stream, &packet).await?;
+    answer_to(query, &read_framed(&mut stream).await?).ok_or_else(|| io::ErrorKind::InvalidData.into())
+}
+
+fn answer_to(query: &Message, packet: &[u8]) -> Option<Message> {
+    Message::from_vec(packet).ok().filter(|answer| {
+        answer.metadata.message_type == MessageType::Response
+            && answer.metadata.id == query.metadata.id
+            && answer.queries == query.queries
+    })
+}

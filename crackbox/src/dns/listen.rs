@@ -1,0 +1,96 @@
+//! DNS over UDP and TCP.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crackbox_relay::Workers;
+use futures_util::stream::{self, BoxStream, StreamExt};
+use hickory_proto::op::Message;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::tcp::OwnedReadHalf;
+use tokio::net::{TcpStream, UdpSocket};
+use tokio::time::timeout;
+
+use super::{Action, MAX_UDP_PAYLOAD, decide};
+use crate::client::Client;
+use crate::daemon::Shared;
+
+const MAX_QUERY: usize = 4096;
+const TCP_IDLE: Duration = Duration::from_secs(10);
+const MAX_PIPELINED: usize = 16;
+
+/// Every worker reads from the one socket.
+pub(crate) fn serve_udp(shared: &Arc<Shared>, workers: &Workers, socket: &std::net::UdpSocket) -> io::Result<()> {
+    socket.set_nonblocking(true)?;
+    for worker in workers.all().iter() {
+        let _runtime = worker.runtime().enter();
+        worker.spawn_until_draining(receive(shared.clone(), Arc::new(UdpSocket::from_std(socket.try_clone()?)?)));
+    }
+    Ok(())
+}
+
+async fn receive(shared: Arc<Shared>, socket: Arc<UdpSocket>) {
+    let mut packet = vec![0; MAX_QUERY];
+    loop {
+        let Ok((length, peer)) = socket.recv_from(&mut packet).await else { continue };
+        match decide(&shared, &shared.sandbox, &packet[..length]) {
+            Some(Action::Reply(reply)) => {
+                if let Some(bytes) = fit(&reply, reply.max_payload()) {
+                    let _ = socket.send_to(&bytes, peer).await;
+                }
+            }
+            Some(Action::Forward(request, entry)) => {
+                let (shared, socket) = (shared.clone(), socket.clone());
+                tokio::spawn(async move {
+                    if let Some(bytes) = fit(&shared.forwarder.forward(&request, entry).await, request.max_payload()) {
+                        let _ = socket.send_to(&bytes, peer).await;
+                    }
+                });
+            }
+            None => {}
+        }
+    }
+}
+
+/// Encodes `reply`, or its truncated form, which sends the client to TCP.
+fn fit(reply: &Message, limit: u16) -> Option<Vec<u8>> {
+    let whole = reply.to_vec().ok()?;
+    if whole.len() <= limit.min(MAX_UDP_PAYLOAD).into() { Some(whole) } else { reply.truncate().to_vec().ok() }
+}
+
+pub(crate) async fn serve_tcp(client: Arc<Client>, stream: TcpStream) {
+    let (reader, mut writer) = stream.into_split();
+    let mut replies = replies(client, reader);
+    while let Some(Ok(bytes)) = replies.next().await.map(|reply| reply.to_vec()) {
+        if !matches!(timeout(TCP_IDLE, write_framed(&mut writer, &bytes)).await, Ok(Ok(()))) {
+            return;
+        }
+    }
+}
+
+fn replies(client: Arc<Client>, reader: OwnedReadHalf) -> BoxStream<'static, Message> {
+    let pending = stream::unfold((client, reader), |(client, mut reader)| async move {
+        let packet = timeout(TCP_IDLE, read_framed(&mut reader)).await.ok()?.ok()?;
+        let (action, shared) = (decide(&client.shared, &client.sandbox, &packet)?, client.shared.clone());
+        let reply = async move {
+            match action {
+                Action::Reply(reply) => reply,
+                Action::Forward(request, entry) => shared.forwarder.forward(&request, entry).await,
+            }
+        };
+        Some((reply, (client, reader)))
+    });
+    pending.buffer_unordered(MAX_PIPELINED).boxed()
+}
+
+pub(super) async fn read_framed(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>> {
+    let mut packet = vec![0; stream.read_u16().await?.into()];
+    stream.read_exact(&mut packet).await?;
+    Ok(packet)
+}
+
+pub(super) async fn write_framed(stream: &mut (impl AsyncWrite + Unpin), packet: &[u8]) -> io::Result<()> {
+    let length = u16::try_from(packet.len()).map_err(io::Error::other)?;
+    stream.write_all(&[&length.to_be_bytes(), packet].concat()).await
+}

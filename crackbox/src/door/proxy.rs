@@ -1,0 +1,75 @@
+//! The proxy port: CONNECT and plain HTTP, or SOCKS5 if the first byte says so.
+
+use std::sync::Arc;
+
+use crackbox_policy::Target;
+use crackbox_relay::body::{self, Body, BoxError};
+use crackbox_relay::server::{self, HEAD_TIMEOUT, Protocol};
+use crackbox_relay::{Transport, headers};
+use http::{Method, Request, Response, request};
+use hyper::body::Incoming;
+use tokio::net::TcpStream;
+
+use super::socks;
+use crate::audit::Via;
+use crate::client::Client;
+use crate::refusal::Refusal;
+use crate::{exchange, tunnel};
+
+pub(crate) async fn serve(client: Arc<Client>, stream: TcpStream) {
+    let mut first = [0];
+    let Ok(Ok(1)) = tokio::time::timeout(HEAD_TIMEOUT, stream.peek(&mut first)).await else { return };
+    if first[0] == socks::VERSION {
+        return Box::pin(socks::serve(client, stream)).await;
+    }
+    let worker = client.worker.clone();
+    server::serve(stream, Protocol::Http1HalfClose, &worker, move |request| handle(client.clone(), request)).await;
+}
+
+async fn handle(client: Arc<Client>, request: Request<Incoming>) -> Result<Response<Body>, BoxError> {
+    let (parts, body) = request.into_parts();
+    let is_connect = parts.method == Method::CONNECT;
+    let (target, transport) = match destination(&parts) {
+        Ok((target, transport)) => (client.shared.named(target), transport),
+        Err(refusal) => {
+            let via = if is_connect { Via::Connect } else { Via::Http };
+            let asked = headers::authority(&parts).and_then(|authority| authority.rsplit('@').next());
+            client.shared.audit.begin_for(&client.sandbox, via, &asked.unwrap_or_default(), 0).deny(&refusal);
+            return refusal.respond(None, client.shared.deny_style);
+        }
+    };
+    if is_connect {
+        return Box::pin(connect(client, Request::from_parts(parts, body), target)).await;
+    }
+    exchange::relay(&client, Via::Http, target, transport, parts, body).await
+}
+
+fn destination(request: &request::Parts) -> Result<(Target, Transport), Refusal> {
+    let (transport, default_port) = match request.uri.scheme_str() {
+        _ if request.method == Method::CONNECT => (Transport::Plain, None),
+        None | Some("http" | "ws") => (Transport::Plain, Some(80)),
+        // Some clients leave TLS to the proxy instead of using CONNECT.
+        Some("https" | "wss") => (Transport::Tls, Some(443)),
+        Some(_) => return Err(Refusal::Malformed("only http and https URLs are proxied")),
+    };
+    let authority = headers::authority(request).ok_or(Refusal::Malformed("the request must name one host"))?;
+    let target =
+        Target::parse(authority, default_port).map_err(|_| Refusal::Malformed("that is not a host and port"))?;
+    Ok((target, transport))
+}
+
+async fn connect(client: Arc<Client>, request: Request<Incoming>, target: Target) -> Result<Response<Body>, BoxError> {
+    let opened = match tunnel::open(&client, Via::Connect, &target).await {
+        Ok(opened) => opened,
+        Err(refusal) => return refusal.respond(Some(&target), client.shared.deny_style),
+    };
+    let upgrade = hyper::upgrade::on(request);
+    // A task of its own, so that a long-lived tunnel does not keep the HTTP server's buffers.
+    tokio::spawn(async move {
+        let Some((early, stream)) = upgrade.await.ok().and_then(server::reclaim::<TcpStream>) else { return };
+        tunnel::relay(client, opened, stream, early.into()).await;
+    });
+    let mut response = Response::new(body::empty());
+    response.extensions_mut().insert(hyper::ext::ReasonPhrase::from_static(b"Connection Established"));
+    Ok(response)
+}

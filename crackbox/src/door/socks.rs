@@ -1,0 +1,108 @@
+//! SOCKS5 (RFC 1928): CONNECT only.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use crackbox_policy::{Host, Target};
+use crackbox_relay::UpstreamError;
+use crackbox_relay::server::HEAD_TIMEOUT;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use crate::audit::Via;
+use crate::client::Client;
+use crate::refusal::Refusal;
+use crate::tunnel;
+
+pub(super) const VERSION: u8 = 5;
+
+const NO_AUTHENTICATION: u8 = 0;
+const PASSWORD: u8 = 2;
+const NO_METHOD: u8 = 0xff;
+const CONNECT: u8 = 1;
+
+#[derive(Clone, Copy)]
+enum Reply {
+    Succeeded = 0,
+    NotAllowed = 2,
+    HostUnreachable = 4,
+    ConnectionRefused = 5,
+    CommandNotSupported = 7,
+    AddressNotSupported = 8,
+}
+
+pub(super) async fn serve(client: Arc<Client>, mut stream: TcpStream) {
+    let Ok(Ok(asked)) = tokio::time::timeout(HEAD_TIMEOUT, negotiate(&client, &mut stream)).await else { return };
+    let opened = match asked {
+        Ok(target) => tunnel::open(&client, Via::Socks, &client.shared.named(target)).await,
+        Err(why) => return drop(reply(&mut stream, why).await),
+    };
+    match opened {
+        Ok(opened) => {
+            if reply(&mut stream, Reply::Succeeded).await.is_ok() {
+                tunnel::relay(client, opened, stream, Vec::new()).await;
+            }
+        }
+        Err(refusal) if refusal.is_silent(client.shared.deny_style) => {}
+        Err(refusal) => drop(reply(&mut stream, reply_for(&refusal)).await),
+    }
+}
+
+async fn negotiate(client: &Client, stream: &mut TcpStream) -> io::Result<Result<Target, Reply>> {
+    stream.read_u8().await?;
+    let offered = read_counted(stream).await?;
+    let method = [NO_AUTHENTICATION, PASSWORD].into_iter().find(|method| offered.contains(method));
+    stream.write_all(&[VERSION, method.unwrap_or(NO_METHOD)]).await?;
+    if method.ok_or(io::ErrorKind::Unsupported)? == PASSWORD {
+        // RFC 1929. Some clients offer nothing else; what they send grants nothing.
+        stream.read_u8().await?;
+        read_counted(stream).await?;
+        read_counted(stream).await?;
+        stream.write_all(&[1, 0]).await?;
+    }
+
+    let [VERSION, command, _, address_type] = read_array(stream).await? else {
+        return Err(io::ErrorKind::InvalidData.into());
+    };
+    let host = match address_type {
+        1 => IpAddr::from(read_array::<4>(stream).await?).to_string(),
+        3 => String::from_utf8_lossy(&read_counted(stream).await?).into_owned(),
+        4 => IpAddr::from(read_array::<16>(stream).await?).to_string(),
+        _ => return Ok(Err(Reply::AddressNotSupported)),
+    };
+    let port = stream.read_u16().await?;
+    let (reply, reason) = match host.parse::<Host>() {
+        _ if command != CONNECT => (Reply::CommandNotSupported, "only the CONNECT command of SOCKS is supported"),
+        Ok(host) if port != 0 => return Ok(Ok(Target { host, port })),
+        _ => (Reply::NotAllowed, "that is not a host and port"),
+    };
+    client.shared.audit.begin_for(&client.sandbox, Via::Socks, &host, port).deny(&reason);
+    Ok(Err(reply))
+}
+
+fn reply_for(refusal: &Refusal) -> Reply {
+    match refusal {
+        Refusal::Upstream(UpstreamError::Connect(error)) if error.kind() == io::ErrorKind::ConnectionRefused => {
+            Reply::ConnectionRefused
+        }
+        _ if refusal.is_denial() => Reply::NotAllowed,
+        _ => Reply::HostUnreachable,
+    }
+}
+
+async fn reply(stream: &mut TcpStream, reply: Reply) -> io::Result<()> {
+    stream.write_all(&[VERSION, reply as u8, 0, 1, 0, 0, 0, 0, 0, 0]).await
+}
+
+async fn read_array<const N: usize>(stream: &mut TcpStream) -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    stream.read_exact(&mut bytes).await?;
+    Ok(bytes)
+}
+
+async fn read_counted(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; stream.read_u8().await?.into()];
+    stream.read_exact(&mut bytes).await?;
+    Ok(bytes)
+}

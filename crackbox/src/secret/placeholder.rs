@@ -1,0 +1,48 @@
+//! Makes a placeholder that looks enough like the real key for clients that check.
+
+/// Only prefixes that vendors publish are kept: any other start of a value may be part of the secret.
+/// A longer prefix comes before any that it starts with.
+const VENDOR_PREFIXES: [&str; 29] = [
+    "sk-ant-oat01-",
+    "sk-ant-",
+    "sk-proj-",
+    "sk-svcacct-",
+    "sk-or-v1-",
+    "sk-",
+    "github_pat_",
+    "ghp_",
+    "gho_",
+    "ghu_",
+    "ghs_",
+    "ghr_",
+    "glpat-",
+    "xoxb-",
+    "xoxp-",
+    "xapp-",
+    "sk_live_",
+    "sk_test_",
+    "rk_live_",
+    "rk_test_",
+    "hf_",
+    "npm_",
+    "pypi-",
+    "gsk_",
+    "xai-",
+    "pplx-",
+    "dop_v1_",
+    "lin_api_",
+    "AIza",
+];
+const MIN_RANDOM_DIGITS: usize = 16;
+
+/// As long as `real` where that leaves room, so that scrubbing a reply does not change its length.
+pub(super) fn generate(real: &str) -> String {
+    let prefix = VENDOR_PREFIXES.into_iter().find(|prefix| real.starts_with(prefix) && real.len() > prefix.len());
+    let prefix = prefix.unwrap_or_default();
+    let separator = if prefix.ends_with('_') { '_' } else { '-' };
+    let mut placeholder = format!("{prefix}PLACEHOLDER{separator}");
+    let digits = real.len().saturating_sub(placeholder.len()).max(MIN_RANDOM_DIGITS);
+    let random = std::iter::repeat_with(crate::random::<32>).flatten();
+    placeholder.extend(random.filter_map(|byte| char::from_digit(u32::from(byte % 16), 16)).take(digits));
+    placeholder
+}

@@ -1,0 +1,115 @@
+//! A body that streams through a [`Replacer`], and the framing that then fits it.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use crackbox_relay::body::{self, Body, BoxError};
+use http::header::{CONTENT_LENGTH, HeaderMap};
+use http_body_util::BodyExt;
+use hyper::body::{Body as HttpBody, Frame};
+use tokio::time::Sleep;
+
+use super::grpc::Messages;
+use super::replace::{Hold, Replacer};
+use super::scrub::scrub_fields;
+
+/// After the origin has been quiet this long, bytes held blindly are released unless they do start a secret.
+const SETTLE: Duration = Duration::from_millis(20);
+
+pub(super) enum Kind {
+    Request,
+    Reply,
+    Grpc(Messages),
+}
+
+pub(super) struct Rewritten {
+    inner: Body,
+    replacer: Replacer,
+    kind: Kind,
+    /// Running while bytes are held blindly.
+    settle: Option<Pin<Box<Sleep>>>,
+    trailers: Option<HeaderMap>,
+    ended: bool,
+}
+
+impl Rewritten {
+    pub(super) fn new(inner: Body, replacer: Replacer, kind: Kind) -> Self {
+        Self { inner, replacer, kind, settle: None, trailers: None, ended: false }
+    }
+
+    /// Keeps `Content-Length` true. If it may change, a body of up to `buffer_limit` is measured anew, and a longer
+    /// one is streamed without it.
+    pub(super) async fn framed(self, headers: &mut HeaderMap, buffer_limit: u64) -> Result<Body, BoxError> {
+        let length = headers.get(CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse::<u64>().ok());
+        if !self.replacer.changes_length() {
+            return Ok(Body::new(self));
+        }
+        headers.remove(CONTENT_LENGTH);
+        if length.is_none_or(|length| length > buffer_limit) {
+            return Ok(Body::new(self));
+        }
+        let collected = self.collect().await?;
+        let trailers = collected.trailers().cloned();
+        let mut whole = collected.aggregate();
+        headers.insert(CONTENT_LENGTH, whole.remaining().into());
+        let whole = body::full(whole.copy_to_bytes(whole.remaining()));
+        Ok(match trailers {
+            Some(trailers) => Body::new(whole.with_trailers(std::future::ready(Some(Ok(trailers))))),
+            None => whole,
+        })
+    }
+
+    fn take(&mut self, data: Bytes) -> Result<Bytes, BoxError> {
+        self.ended = self.inner.is_end_stream();
+        let hold = match &mut self.kind {
+            Kind::Grpc(messages) => return messages.push(data, &mut self.replacer),
+            _ if self.ended => Hold::Nothing,
+            Kind::Request => Hold::Prefix,
+            Kind::Reply => Hold::Blind,
+        };
+        let ready = self.replacer.push(data, hold);
+        self.settle = (hold == Hold::Blind && self.replacer.is_holding()).then(|| Box::pin(tokio::time::sleep(SETTLE)));
+        Ok(ready)
+    }
+
+    fn finish(&mut self, mut trailers: Option<HeaderMap>) -> Bytes {
+        if let Some(trailers) = trailers.as_mut().filter(|_| !matches!(self.kind, Kind::Request)) {
+            scrub_fields(&self.replacer, trailers);
+        }
+        (self.trailers, self.ended) = (trailers, true);
+        self.replacer.push(Bytes::new(), Hold::Nothing)
+    }
+}
+
+impl HttpBody for Rewritten {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        while !self.ended {
+            let data = match Pin::new(&mut self.inner).poll_frame(cx) {
+                Poll::Ready(None) => self.finish(None),
+                Poll::Ready(Some(frame)) => match frame?.into_data() {
+                    Ok(data) => self.take(data)?,
+                    Err(frame) => self.finish(frame.into_trailers().ok()),
+                },
+                Poll::Pending => {
+                    let Some(settle) = &mut self.settle else { return Poll::Pending };
+                    ready!(settle.as_mut().poll(cx));
+                    self.settle = None;
+                    self.replacer.push(Bytes::new(), Hold::Prefix)
+                }
+            };
+            if !data.is_empty() {
+                return Poll::Ready(Some(Ok(Frame::data(data))));
+            }
+        }
+        Poll::Ready(self.trailers.take().map(|trailers| Ok(Frame::trailers(trailers))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.ended && self.trailers.is_none()
+    }
+}

@@ -1,0 +1,119 @@
+//! Relays a WebSocket after its handshake. From a host that has a secret, messages are scrubbed on the way in.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+
+use super::replace::{Hold, Replacer};
+use super::scrub::Scrubber;
+use crate::audit::{Entry, Traffic};
+use crate::client::Client;
+
+/// A longer frame is passed on as fragments of this size.
+const MAX_FRAME: u64 = 1024 * 1024;
+const FINAL: u8 = 0x80;
+const CONTROL: u8 = 0x08;
+const CONTINUATION: u8 = 0;
+const TEXT: u8 = 1;
+
+/// `client` is held so that shutdown waits for the connection.
+pub(crate) async fn relay(
+    _client: Arc<Client>,
+    (near, far): (OnUpgrade, OnUpgrade),
+    scrubber: Option<Scrubber>,
+    entry: Entry,
+) {
+    let Ok((near, far)) = tokio::try_join!(near, far) else { return };
+    let (from_client, to_client) = tokio::io::split(TokioIo::new(near));
+    let (from_origin, to_origin) = tokio::io::split(TokioIo::new(far));
+    let unrecorded = Traffic::default();
+    let traffic = entry.traffic().unwrap_or(&unrecorded);
+    let inbound = async {
+        match scrubber {
+            Some(Scrubber(replacer)) => {
+                scrub_frames(BufReader::new(from_origin), to_client, replacer, &traffic.received).await
+            }
+            None => copy(BufReader::new(from_origin), to_client, &traffic.received).await,
+        }
+    };
+    if let Err(error) = tokio::try_join!(copy(BufReader::new(from_client), to_origin, &traffic.sent), inbound)
+        && error.kind() == io::ErrorKind::InvalidData
+    {
+        entry.fail(&error);
+    }
+}
+
+async fn copy(
+    mut from: impl AsyncBufRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    count: &AtomicU64,
+) -> io::Result<()> {
+    while let bytes @ [_, ..] = from.fill_buf().await? {
+        let length = bytes.len();
+        send(&mut to, bytes, count).await?;
+        from.consume(length);
+    }
+    to.shutdown().await
+}
+
+/// RFC 6455 §5.2. Extensions were taken out of the handshake, so payloads are plain.
+pub(super) async fn scrub_frames(
+    mut from: impl AsyncBufRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    mut replacer: Replacer,
+    count: &AtomicU64,
+) -> io::Result<()> {
+    let mut control = replacer.clone();
+    control.keep_length = true;
+    while !from.fill_buf().await?.is_empty() {
+        let (first, second) = (from.read_u8().await?, from.read_u8().await?);
+        let (mut opcode, is_final) = (first & 0x0f, first & FINAL != 0);
+        let mut remaining = match second {
+            0..=125 if first & 0x70 == 0 => u64::from(second),
+            126 if first & 0x78 == 0 => from.read_u16().await?.into(),
+            127 if first & 0x78 == 0 => from.read_u64().await?,
+            _ => {
+                return Err(io::Error::new(
+                    io::ErrorKind::InvalidData,
+                    "a WebSocket frame cannot be checked for secrets",
+                ));
+            }
+        };
+        // Control frames may come between the fragments of a message.
+        let is_control = opcode & CONTROL != 0;
+        if !is_control && opcode != CONTINUATION {
+            replacer.keep_length = opcode != TEXT;
+        }
+        loop {
+            let mut payload = vec![0; remaining.min(MAX_FRAME) as usize];
+            remaining -= from.read_exact(&mut payload).await? as u64;
+            let ends = is_final && remaining == 0;
+            let replacer = if is_control { &mut control } else { &mut replacer };
+            let payload = replacer.push(payload.into(), if ends { Hold::Nothing } else { Hold::Blind });
+            send(&mut to, &frame(if ends { FINAL | opcode } else { opcode }, &payload), count).await?;
+            opcode = CONTINUATION;
+            if remaining == 0 {
+                break;
+            }
+        }
+    }
+    to.shutdown().await
+}
+
+pub(super) fn frame(first: u8, payload: &[u8]) -> Vec<u8> {
+    match u16::try_from(payload.len()) {
+        Ok(length @ 0..=125) => [&[first, length as u8], payload].concat(),
+        Ok(length) => [&[first, 126], &length.to_be_bytes(), payload].concat(),
+        Err(_) => [&[first, 127][..], &(payload.len() as u64).to_be_bytes(), payload].concat(),
+    }
+}
+
+async fn send(to: &mut (impl AsyncWrite + Unpin), bytes: &[u8], count: &AtomicU64) -> io::Result<()> {
+    to.write_all(bytes).await?;
+    count.fetch_add(bytes.len() as u64, Relaxed);
+    to.flush().await
+}

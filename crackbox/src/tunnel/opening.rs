@@ -1,0 +1,226 @@
+//! Tells from a client's first bytes which protocol it speaks, and for TLS which host it names.
+
+use std::future::{pending, poll_fn};
+use std::io;
+
+use crackbox_policy::Host;
+use crackbox_relay::server::MAX_HEAD;
+use crackbox_relay::tunnel::{Flow, Stop};
+use memchr::memmem;
+use tokio::net::TcpStream;
+
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0";
+const MAX_METHOD: usize = 32;
+const READ_SIZE: usize = 4096;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Opening {
+    Tls {
+        name: Option<Host>,
+    },
+    /// Starts like TLS, but with no ClientHello that we can read.
+    BrokenTls,
+    /// A whole request head has arrived, or more bytes than one may have.
+    Http1 {
+        upgrade: bool,
+    },
+    Http2,
+    Other,
+}
+
+/// What is known of an opening that needs more bytes.
+#[derive(Debug, PartialEq, Eq)]
+enum Partial {
+    /// Less than a request line, on which no HTTP server acts. Another protocol may be waiting for a reply to it.
+    Harmless,
+    Hold,
+}
+
+/// Reads into `bytes` until the opening is known; `None` if the client leaves first.
+pub(crate) async fn read(client: &TcpStream, bytes: &mut Vec<u8>) -> Option<Opening> {
+    loop {
+        if let Ok(opening) = classify(bytes) {
+            return Some(opening);
+        }
+        if !read_more(client, bytes).await.ok()? {
+            return None;
+        }
+    }
+}
+
+/// Like [`read`], but gives up as soon as waiting could stall a protocol that is neither TLS nor HTTP.
+pub(super) async fn read_unless_server_speaks(
+    client: &TcpStream,
+    bytes: &mut Vec<u8>,
+    origin: &TcpStream,
+) -> Option<Opening> {
+    loop {
+        match classify(bytes) {
+            Ok(opening) => return Some(opening),
+            Err(Partial::Harmless) => return None,
+            Err(Partial::Hold) => tokio::select! {
+                biased;
+                more = read_more(client, bytes) => more.ok()?.then_some(())?,
+                () = server_speaks(origin) => return None,
+                () = tokio::time::sleep(crackbox_relay::server::HEAD_TIMEOUT) => return None,
+            },
+        }
+    }
+}
+
+/// Reads on while the tunnel already runs. Returns the opening and how many of `bytes` have been sent.
+pub(super) async fn read_passing_harmless_bytes(
+    up: &Flow<'_>,
+    bytes: &mut Vec<u8>,
+) -> Result<Option<(Opening, usize)>, Stop> {
+    let mut sent = 0;
+    loop {
+        match classify(bytes) {
+            Ok(opening) => return Ok(Some((opening, sent))),
+            Err(Partial::Harmless) => {
+                up.write(&bytes[sent..]).await?;
+                sent = bytes.len();
+            }
+            Err(Partial::Hold) => {}
+        }
+        if !read_more(up.source(), bytes).await? {
+            return Ok(None);
+        }
+    }
+}
+
+/// Appends what arrives next; `false` at the end of the stream. Nothing is allocated while it waits.
+pub(super) async fn read_more(stream: &TcpStream, bytes: &mut Vec<u8>) -> Result<bool, Stop> {
+    loop {
+        poll_fn(|cx| stream.poll_read_ready(cx)).await.map_err(|_| Stop::Abort)?;
+        bytes.reserve(READ_SIZE);
+        match stream.try_read_buf(bytes) {
+            Ok(length) => return Ok(length > 0),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => bytes.shrink_to_fit(),
+            Err(_) => return Err(Stop::Abort),
+        }
+    }
+}
+
+/// An HTTP/2 server's opening SETTINGS do not count: its client speaks without waiting for them.
+async fn server_speaks(origin: &TcpStream) {
+    let mut first = [0; 9];
+    if matches!((origin.peek(&mut first).await, first), (Ok(9), [0, _, _, 4, 0, 0, 0, 0, 0])) {
+        pending().await
+    }
+}
+
+fn classify(bytes: &[u8]) -> Result<Opening, Partial> {
+    match bytes {
+        // Any record type, since servers skip an alert that comes before the hello.
+        [0x14..=0x18, 3, ..] | [0x16, _, _, _, _, 1, ..] => client_hello(bytes),
+        [0x14..=0x18] | [0x16, _] | [0x16, _, _] | [0x16, _, _, _] | [0x16, _, _, _, _] => Err(Partial::Hold),
+        _ if bytes.starts_with(HTTP2_PREFACE) => Ok(Opening::Http2),
+        _ if HTTP2_PREFACE.starts_with(bytes) => Err(Partial::Hold),
+        _ => request_head(bytes),
+    }
+}
+
+fn client_hello(bytes: &[u8]) -> Result<Opening, Partial> {
+    let (mut acceptor, mut unread) = (rustls::server::Acceptor::default(), bytes);
+    while !unread.is_empty() {
+        if acceptor.read_tls(&mut unread).is_err() {
+            return Ok(Opening::BrokenTls);
+        }
+        match acceptor.accept() {
+            Ok(None) => {}
+            Ok(Some(accepted)) => {
+                let name = accepted.client_hello().server_name().map(str::parse).transpose();
+                return Ok(name.map_or(Opening::BrokenTls, |name| Opening::Tls { name }));
+            }
+            Err(_) => return Ok(Opening::BrokenTls),
+        }
+    }
+    if bytes.len() > MAX_HEAD { Ok(Opening::BrokenTls) } else { Err(Partial::Hold) }
+}
+
+/// Takes for HTTP whatever a lenient server would, so that the strict parser gets to refuse it.
+fn request_head(bytes: &[u8]) -> Result<Opening, Partial> {
+    let text = bytes.trim_ascii_start();
+    let is_token = |byte: &&u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(byte);
+    let method = text.iter().take_while(is_token).count();
+    if method > MAX_METHOD || !matches!(text.get(method), None | Some(b' ' | b'\t')) {
+        return Ok(Opening::Other);
+    }
+    let is_overlong = bytes.len() > MAX_HEAD;
+    let Some(line_end) = memchr::memchr(b'\n', text) else {
+        return match (is_overlong, text.get(method + 1)) {
+            (false, _) => Err(Partial::Harmless),
+            (true, Some(b'/')) => Ok(Opening::Http1 { upgrade: false }),
+            (true, _) => Ok(Opening::Other),
+        };
+    };
+    let last_word = text[..line_end].trim_ascii_end().rsplit(u8::is_ascii_whitespace).next().unwrap_or_default();
+    if !last_word.get(..5).is_some_and(|start| start.eq_ignore_ascii_case(b"HTTP/")) {
+        return Ok(Opening::Other);
+    }
+    let Some(end) = [&b"\n\r\n"[..], b"\n\n"].into_iter().filter_map(|blank| memmem::find(text, blank)).min() else {
+        return if is_overlong { Ok(Opening::Http1 { upgrade: false }) } else { Err(Partial::Hold) };
+    };
+    let mut lines = text[..end].split(|byte| *byte == b'\n');
+    Ok(Opening::Http1 {
+        upgrade: lines.any(|line| line.get(..8).is_some_and(|name| name.eq_ignore_ascii_case(b"upgrade:"))),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+
+    fn hello(name: &'static str, record_size: Option<usize>) -> Vec<u8> {
+        let builder = rustls::ClientConfig::builder_with_provider(crackbox_relay::tls::provider());
+        let builder = builder.with_safe_default_protocol_versions().unwrap();
+        let mut config = builder.with_root_certificates(rustls::RootCertStore::empty()).with_no_client_auth();
+        config.max_fragment_size = record_size;
+        config.alpn_protocols = vec![vec![b'x'; 250]; 24];
+        let (mut client, mut bytes) =
+            (rustls::ClientConnection::new(Arc::new(config), name.try_into().unwrap()).unwrap(), Vec::new());
+        while client.wants_write() {
+            client.write_tls(&mut bytes).unwrap();
+        }
+        bytes
+    }
+
+    #[test]
+    fn a_large_or_fragmented_hello_is_held_until_whole() {
+        for bytes in [hello("A.test", None), hello("a.test", Some(64))] {
+            assert_eq!(classify(&bytes), Ok(Opening::Tls { name: "a.test".parse().ok() }));
+            for cut in (0..8).chain((8..bytes.len()).step_by(97)) {
+                assert_eq!(classify(&bytes[..cut]), Err(Partial::Hold), "{cut}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_hello_cannot_hide_behind_an_alert() {
+        assert_eq!(
+            classify(&[&[0x15, 3, 1, 0, 2, 1, 90][..], &hello("a.test", None)].concat()),
+            Ok(Opening::BrokenTls)
+        );
+    }
+
+    #[test]
+    fn text_protocols_are_told_apart() {
+        let http = |upgrade| Ok(Opening::Http1 { upgrade });
+        for (bytes, expected) in [
+            ("GET / HTTP/1.1\r\nHost: a\r\n\r\n", http(false)),
+            ("\r\nget\t/ http/1.0 \nUPGRADE: x\n\n", http(true)),
+            ("GET / HTTP/1.1\r\nHost: a\r\n", Err(Partial::Hold)),
+            ("GET / HT", Err(Partial::Harmless)),
+            ("ping", Err(Partial::Harmless)),
+            ("PRI * HTTP/2.0\r\n", Ok(Opening::Http2)),
+            ("SSH-2.0-OpenSSH_9.2 Debian\r\n", Ok(Opening::Other)),
+            ("EHLO a.test\r\n", Ok(Opening::Other)),
+            ("\0\0\0\x08", Ok(Opening::Other)),
+        ] {
+            assert_eq!(classify(bytes.as_bytes()), expected, "{bytes:?}");
+        }
+    }
+}
