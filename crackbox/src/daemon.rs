@@ -29,8 +29,8 @@ pub struct Config {
     pub profile: Profile,
     pub sandbox_name: String,
     pub authority: Authority,
-    /// The PEM roots that origins are verified against.
-    pub roots: String,
+    /// The PEM roots that origins are verified against; the system's if unset.
+    pub roots: Option<String>,
     pub upstream_proxy: Option<UpstreamProxy>,
     /// The system's resolvers if unset.
     pub dns_upstream: Option<SocketAddr>,
@@ -67,7 +67,7 @@ impl Config {
             profile,
             sandbox_name: "default".into(),
             authority,
-            roots: tls::system_roots(),
+            roots: None,
             upstream_proxy: None,
             dns_upstream: None,
             synthetic_dns: false,
@@ -82,7 +82,7 @@ impl Daemon {
     pub fn start(config: Config) -> io::Result<Self> {
         let workers = Workers::start(config.workers)?;
         let (audit, audit_writer) = Audit::start(config.audit)?;
-        let tls = Arc::new(tls::Client::new(config.roots));
+        let tls = Arc::new(tls::Client::new(config.roots.unwrap_or_else(tls::system_roots)));
         let resolver = Resolver::new(config.dns_upstream);
         let shared = Arc::new(Shared {
             sandbox: Arc::new(Sandbox::new(&config.sandbox_name, config.profile)),

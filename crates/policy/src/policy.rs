@@ -58,6 +58,10 @@ impl Policy {
         self.pins.entry(name).or_default().push(ip.to_canonical());
     }
 
+    pub fn set_mode(&mut self, mode: Mode) {
+        self.mode = mode;
+    }
+
     pub fn mode(&self) -> Mode {
         self.mode
     }

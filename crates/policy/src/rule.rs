@@ -31,6 +31,9 @@ const METHODS: [&str; 17] = [
 ];
 const WEB_SCHEMES: [&str; 4] = ["http", "https", "ws", "wss"];
 
+/// A path as it was written, and parsed.
+type WrittenPath = (Box<str>, Box<Path>);
+
 /// One allow or deny rule. `Display` gives its canonical spelling.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Rule {
@@ -38,7 +41,7 @@ pub struct Rule {
     ports: Ports,
     /// Empty means every method.
     methods: Vec<&'static str>,
-    path: Option<(Box<str>, Box<Path>)>,
+    path: Option<WrittenPath>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -236,7 +239,7 @@ fn parse_hosts(text: &str) -> Result<Hosts, String> {
     }
 }
 
-fn parse_path(text: &str) -> Result<Option<(Box<str>, Box<Path>)>, String> {
+fn parse_path(text: &str) -> Result<Option<WrittenPath>, String> {
     if matches!(text, "" | "/") {
         return Ok(None);
     }

@@ -40,11 +40,19 @@ pub fn system_roots() -> String {
     String::from_utf8_lossy(&bytes).into_owned()
 }
 
-/// Whether `pem` holds certificates, all of which can serve as roots.
-pub fn are_roots(pem: &str) -> bool {
+/// The certificates in `text` as clean PEM, if it has some and all can serve as roots. Keys beside them are left out.
+pub fn certificates_in(text: &str) -> Option<String> {
+    let (mut pem, mut inside) = (String::new(), false);
+    for line in text.lines().map(str::trim).filter(|line| !line.is_empty()) {
+        inside |= line == "-----BEGIN CERTIFICATE-----";
+        if inside {
+            pem.extend([line, "\n"]);
+        }
+        inside &= line != "-----END CERTIFICATE-----";
+    }
     let mut store = RootCertStore::empty();
-    CertificateDer::pem_slice_iter(pem.as_bytes()).all(|der| der.is_ok_and(|der| store.add(der).is_ok()))
-        && !store.is_empty()
+    let all_fit = CertificateDer::pem_slice_iter(pem.as_bytes()).all(|der| der.is_ok_and(|der| store.add(der).is_ok()));
+    (all_fit && !store.is_empty()).then_some(pem)
 }
 
 /// Connects to origins under a set of roots, which are parsed at first use since most runs never need them.

@@ -143,6 +143,12 @@ impl Connection {
     }
 }
 
+impl From<UpstreamError> for Failure {
+    fn from(error: UpstreamError) -> Self {
+        Self { error, unsent: None }
+    }
+}
+
 impl Route {
     fn asks_for(&self, target: &Target) -> bool {
         matches!(self, Self::Proxied { to, .. } if to == target)
@@ -190,11 +196,11 @@ fn frame_for_http1(mut request: Request<Body>) -> Request<Body> {
     request
 }
 
-fn make_absolute(request: &mut Request<Body>, scheme: Scheme) -> Result<(), Failure> {
+fn make_absolute(request: &mut Request<Body>, scheme: Scheme) -> Result<(), UpstreamError> {
     let mut parts = std::mem::take(request.uri_mut()).into_parts();
     parts.scheme = Some(scheme);
     parts.authority = request.headers().get(header::HOST).and_then(|host| host.as_bytes().try_into().ok());
-    let no_host = |_| Failure { error: UpstreamError::Protocol("the request names no host"), unsent: None };
+    let no_host = |_| UpstreamError::Protocol("the request names no host");
     *request.uri_mut() = Uri::from_parts(parts).map_err(no_host)?;
     Ok(())
 }

@@ -1,0 +1,31 @@
+//! An error and the exit status that goes with it.
+
+use std::process::ExitCode;
+
+use crate::terminal::say;
+
+pub(crate) const FAILED: u8 = 1;
+pub(crate) const BAD_USAGE: u8 = 2;
+pub(crate) const NO_SANDBOX: u8 = 125;
+
+pub(crate) struct Failure {
+    status: u8,
+    error: anyhow::Error,
+}
+
+pub(crate) trait OrExit<T> {
+    fn or_exit(self, status: u8) -> Result<T, Failure>;
+}
+
+impl<T, E: Into<anyhow::Error>> OrExit<T> for Result<T, E> {
+    fn or_exit(self, status: u8) -> Result<T, Failure> {
+        self.map_err(|error| Failure { status, error: error.into() })
+    }
+}
+
+impl Failure {
+    pub(crate) fn report(self) -> ExitCode {
+        say!("{:#}", self.error);
+        ExitCode::from(self.status)
+    }
+}

@@ -1,0 +1,118 @@
+//! The variables and arguments of a confined command, whatever confines it.
+
+mod credentials;
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::net::SocketAddr;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+
+use crackbox::Profile;
+
+/// Where the sandbox finds the system's roots, those of `--upstream-ca`, and our own.
+pub(crate) const BUNDLE_PATH: &str = "/run/crackbox/ca-bundle.pem";
+/// A shorter value turns up inside other text by chance, so it is replaced only where it stands alone.
+pub(crate) const MIN_SOUGHT: usize = 8;
+
+const BUNDLE_VARIABLES: [&str; 14] = [
+    "AWS_CA_BUNDLE",
+    "CARGO_HTTP_CAINFO",
+    "CLOUDSDK_CORE_CUSTOM_CA_CERTS_FILE",
+    "CURL_CA_BUNDLE",
+    "DENO_CERT",
+    "GIT_SSL_CAINFO",
+    "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH",
+    "HTTPLIB2_CA_CERTS",
+    "NIX_SSL_CERT_FILE",
+    "NODE_EXTRA_CA_CERTS",
+    "NPM_CONFIG_CAFILE",
+    "PIP_CERT",
+    "REQUESTS_CA_BUNDLE",
+    "SSL_CERT_FILE",
+];
+const PROXY_VARIABLES: [&str; 3] = ["HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY"];
+const NO_PROXY: &str = "localhost,127.0.0.1,::1";
+/// These point at things of the host that are out of reach.
+const HOST_VARIABLES: [&str; 10] = [
+    "DBUS_SESSION_BUS_ADDRESS",
+    "DOCKER_HOST",
+    "FTP_PROXY",
+    "GPG_AGENT_INFO",
+    "GRPC_PROXY",
+    "NPM_CONFIG_HTTPS_PROXY",
+    "NPM_CONFIG_PROXY",
+    "SSH_AUTH_SOCK",
+    "TMPDIR",
+    "XDG_RUNTIME_DIR",
+];
+
+#[derive(Default)]
+pub(crate) struct Environment {
+    pub(crate) variables: BTreeMap<OsString, OsString>,
+    /// Left out because they look like credentials.
+    pub(crate) withheld: Vec<String>,
+}
+
+impl Environment {
+    /// Our own variables, without credentials.
+    pub(crate) fn inherited() -> Self {
+        let mut environment = Self::default();
+        for (name, value) in std::env::vars_os() {
+            let upper = name.to_string_lossy().to_ascii_uppercase();
+            if [&HOST_VARIABLES[..], &PROXY_VARIABLES, &BUNDLE_VARIABLES].iter().any(|list| list.contains(&&*upper)) {
+                continue;
+            }
+            if credentials::looks_like_one(&upper, &value.to_string_lossy()) {
+                environment.withheld.push(name.to_string_lossy().into_owned());
+            } else {
+                environment.variables.insert(name, value);
+            }
+        }
+        environment
+    }
+
+    /// Points clients at the proxy and the bundle.
+    pub(crate) fn wire(&mut self, proxy_url: &str) {
+        for (name, value) in PROXY_VARIABLES.map(|name| (name, proxy_url)).into_iter().chain([("NO_PROXY", NO_PROXY)]) {
+            self.set(name, value);
+            self.set(&name.to_ascii_lowercase(), value);
+        }
+        self.set("NODE_USE_ENV_PROXY", "1");
+        BUNDLE_VARIABLES.into_iter().for_each(|name| self.set(name, BUNDLE_PATH));
+    }
+
+    /// Applies `--env`, and then puts placeholders wherever a real value would be.
+    pub(crate) fn finish(&mut self, passed: &[(String, Option<String>)], profile: &Profile) {
+        for (name, value) in passed {
+            if let Some(value) = value.as_ref().map(OsString::from).or_else(|| std::env::var_os(name)) {
+                self.set(name, value);
+            }
+        }
+        self.variables.values_mut().for_each(|value| *value = without_secrets(value, profile));
+        profile.secrets().for_each(|secret| self.set(secret.name(), secret.placeholder()));
+        self.withheld.retain(|name| !self.variables.contains_key(OsStr::new(name)));
+        self.withheld.sort();
+    }
+
+    fn set(&mut self, name: &str, value: impl Into<OsString>) {
+        self.variables.insert(name.into(), value.into());
+    }
+}
+
+pub(crate) fn proxy_url(address: SocketAddr) -> String {
+    format!("http://{address}")
+}
+
+/// The caller's shell expands `$API_KEY` before we start, so an argument may hold the real value.
+pub(crate) fn without_secrets(text: &OsStr, profile: &Profile) -> OsString {
+    let mut text = text.as_bytes().to_vec();
+    for secret in profile.secrets() {
+        let real = secret.value().expose().as_bytes();
+        if real.len() >= MIN_SOUGHT || text == real {
+            for start in memchr::memmem::find_iter(&text, real).collect::<Vec<_>>().into_iter().rev() {
+                text.splice(start..start + real.len(), secret.placeholder().bytes());
+            }
+        }
+    }
+    OsString::from_vec(text)
+}

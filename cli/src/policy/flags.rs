@@ -1,0 +1,82 @@
+//! The flags that every subcommand takes.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::{Settings, file};
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Policy")]
+pub(crate) struct PolicyFlags {
+    /// Allow example.com, =example.com, *.example.com, db.example.com:5432, 10.0.0.0/8 or 'GET example.com/docs/**'
+    #[arg(long, value_name = "RULE")]
+    allow: Vec<String>,
+    /// Deny what a rule matches, whatever allows it
+    #[arg(long, value_name = "RULE")]
+    deny: Vec<String>,
+    /// Give the sandbox a placeholder in the variable NAME, swap the real value in for these hosts, and allow them
+    #[arg(long, value_name = "NAME@HOST[:PORT][,HOST…]")]
+    secret: Vec<String>,
+    /// Also swap in header:FIELD, query, body or plain-http; exclusive refuses other credentials; no-allow adds no rule
+    #[arg(long, value_name = "NAME=OPTION[,OPTION…]")]
+    secret_option: Vec<String>,
+    /// Choose a secret's placeholder, for clients that check a token's shape
+    #[arg(long, value_name = "NAME=TEXT")]
+    placeholder: Vec<String>,
+    /// Read a TOML file whose keys are these flags
+    #[arg(long, value_name = "FILE")]
+    policy: Vec<PathBuf>,
+    /// The hosts of anthropic, openai or github, and the usual secret if its variable is set
+    #[arg(long, value_name = "NAME")]
+    preset: Vec<String>,
+    /// Let allowed names resolve into a private range
+    #[arg(long, value_name = "CIDR")]
+    allow_private: Vec<String>,
+    /// Pin a name to an address. This allows nothing by itself
+    #[arg(long, value_name = "NAME:IP")]
+    add_host: Vec<String>,
+    /// Trust these roots too when verifying origins
+    #[arg(long, value_name = "FILE")]
+    upstream_ca: Vec<String>,
+    /// Send everything through this HTTP proxy. For a password, use the variable or a policy file
+    #[arg(long, value_name = "URL", env = "CRACKBOX_UPSTREAM_PROXY", hide_env_values = true)]
+    upstream_proxy: Option<String>,
+    /// The resolver to ask [default: the system's]
+    #[arg(long, value_name = "HOST:PORT")]
+    dns_upstream: Option<String>,
+    /// report passes unlisted public hosts and records them [default: enforce]
+    #[arg(long, value_name = "enforce|report")]
+    mode: Option<String>,
+    /// silent closes a denied connection instead of answering 403 [default: explain]
+    #[arg(long, value_name = "explain|silent")]
+    deny_style: Option<String>,
+    /// Where to write JSON lines [default: - for serve, off for run]
+    #[arg(long, value_name = "FILE|-|off")]
+    audit: Option<String>,
+}
+
+impl PolicyFlags {
+    /// Files come first, so that a flag overrides them.
+    pub(crate) fn settings(&self) -> Result<Settings> {
+        let mut settings = Settings::default();
+        for path in &self.policy {
+            file::load(path, &mut settings)?;
+        }
+        settings.add("allow", &self.allow);
+        settings.add("deny", &self.deny);
+        settings.add("secret", &self.secret);
+        settings.add("secret-option", &self.secret_option);
+        settings.add("placeholder", &self.placeholder);
+        settings.add("preset", &self.preset);
+        settings.add("allow-private", &self.allow_private);
+        settings.add("add-host", &self.add_host);
+        settings.add("upstream-ca", &self.upstream_ca);
+        settings.add("upstream-proxy", &self.upstream_proxy);
+        settings.add("dns-upstream", &self.dns_upstream);
+        settings.add("mode", &self.mode);
+        settings.add("deny-style", &self.deny_style);
+        settings.add("audit", &self.audit);
+        Ok(settings)
+    }
+}

@@ -1,0 +1,43 @@
+//! POLICY: flags and TOML files become one list of [`Setting`]s, which becomes a [`Plan`].
+
+mod file;
+mod flags;
+mod plan;
+mod preset;
+mod secrets;
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::flags::PolicyFlags;
+pub(crate) use self::plan::{Confinement, Plan};
+
+/// One value of a flag, or of the key of the same name.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Setting {
+    pub(crate) key: String,
+    pub(crate) value: String,
+    /// `FILE:LINE`, if it is from a file.
+    pub(crate) place: Option<String>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Settings {
+    /// Of a key that takes one value, the last counts.
+    pub(crate) list: Vec<Setting>,
+    /// The files that they came from.
+    pub(crate) files: Vec<PathBuf>,
+}
+
+impl Settings {
+    pub(crate) fn add<T: AsRef<str>>(&mut self, key: &str, values: impl IntoIterator<Item = T>) {
+        let setting = |value: T| Setting { key: key.into(), value: value.as_ref().into(), place: None };
+        self.list.extend(values.into_iter().map(setting));
+    }
+}
+
+/// The elements of a comma-separated value.
+fn pieces(value: &str) -> impl Iterator<Item = &str> {
+    value.split([',', '\n']).map(str::trim).filter(|piece| !piece.is_empty())
+}

@@ -1,0 +1,229 @@
+//! What the settings mean.
+
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use crackbox::{Authority, Config, DenyStyle, Profile, SecretValue, UpstreamProxy};
+use crackbox_policy::{Host, Hosts, Mode, Name, Policy, Rule, Target, parse_range};
+use crackbox_relay::tls;
+
+use super::secrets::Declarations;
+use super::{Settings, pieces, preset};
+use crate::audit_file::Destination;
+use crate::terminal::say;
+use crate::text_file;
+
+/// The machine that a sandbox runs on, whose loopback is not the sandbox's own.
+pub(crate) const HOST_ALIAS: &str = "host.crackbox.internal";
+
+pub(crate) struct Plan {
+    pub(crate) profile: Profile,
+    /// The system's, and those of `--upstream-ca`.
+    pub(crate) roots: String,
+    pub(crate) audit: Option<Destination>,
+    pub(crate) confinement: Confinement,
+    upstream: Upstream,
+    deny_style: DenyStyle,
+}
+
+/// What only `run` uses.
+#[derive(Default)]
+pub(crate) struct Confinement {
+    /// A name, and its value unless it is inherited.
+    pub(crate) env: Vec<(String, Option<String>)>,
+    pub(crate) write: Vec<PathBuf>,
+    pub(crate) hide: Vec<PathBuf>,
+    pub(crate) expose: Vec<PathBuf>,
+    /// Files that decide or record what the sandbox may do, so it must not change them.
+    pub(crate) protect: Vec<PathBuf>,
+}
+
+#[derive(Default)]
+struct Upstream {
+    proxy: Option<UpstreamProxy>,
+    dns: Option<SocketAddr>,
+}
+
+#[derive(Default)]
+struct Draft {
+    policy: Policy,
+    secrets: Declarations,
+    extra_roots: String,
+    audit: Option<Destination>,
+    confinement: Confinement,
+    upstream: Upstream,
+    deny_style: DenyStyle,
+}
+
+impl Plan {
+    /// Takes the secrets' values from the environment.
+    pub(crate) fn new(settings: &Settings) -> Result<Self> {
+        Self::with_values(settings, &|name, _| Self::variable(name))
+    }
+
+    /// `value_of` is given a secret's name, and whether it is required.
+    pub(crate) fn with_values(
+        settings: &Settings,
+        value_of: &dyn Fn(&str, bool) -> Option<SecretValue>,
+    ) -> Result<Self> {
+        let mut draft = Draft::default();
+        for setting in &settings.list {
+            let place = || setting.place.clone().unwrap_or_else(|| format!("--{}", setting.key));
+            draft.apply(&setting.key, &setting.value).with_context(place)?;
+        }
+        let Draft { mut policy, mut confinement, audit, upstream, .. } = draft;
+        let (secrets, rules) = draft.secrets.resolve(value_of)?;
+        for (name, rule) in rules {
+            warn_if_it_widens(&policy, &name, &rule);
+            policy.allow(rule);
+        }
+        pin_host_alias(&mut policy)?;
+        confinement.protect.extend(settings.files.iter().cloned());
+        if let Some(Destination::File(path)) = &audit {
+            confinement.protect.push(path.clone());
+        }
+        if upstream.proxy.as_ref().is_some_and(UpstreamProxy::has_credentials) {
+            confinement.hide.extend(settings.files.iter().cloned());
+        }
+        let roots = format!("{}\n{}", tls::system_roots(), draft.extra_roots);
+        Ok(Self {
+            profile: Profile::new(policy, secrets)?,
+            roots,
+            audit,
+            confinement,
+            upstream,
+            deny_style: draft.deny_style,
+        })
+    }
+
+    pub(crate) fn variable(name: &str) -> Option<SecretValue> {
+        std::env::var(name).ok().map(|value| SecretValue::new(&value)).filter(|value| !value.expose().is_empty())
+    }
+
+    pub(crate) fn into_config(self, authority: Authority) -> Config {
+        let mut config = Config::new(self.profile, authority);
+        config.roots = Some(self.roots);
+        config.upstream_proxy = self.upstream.proxy;
+        config.dns_upstream = self.upstream.dns;
+        config.deny_style = self.deny_style;
+        config
+    }
+}
+
+impl Draft {
+    fn apply(&mut self, key: &str, value: &str) -> Result<()> {
+        let word = || value.trim().to_ascii_lowercase();
+        match key {
+            "allow" | "deny" | "allow-private" | "add-host" | "preset" => {
+                pieces(value).try_for_each(|piece| self.apply_piece(key, piece))?;
+            }
+            "secret" => self.secrets.secret(value)?,
+            "secret-option" => self.secrets.options(value)?,
+            "placeholder" => self.secrets.placeholder(value)?,
+            "upstream-ca" => self.trust(Path::new(value))?,
+            "upstream-proxy" if value.trim().is_empty() => self.upstream.proxy = None,
+            "upstream-proxy" => self.upstream.proxy = Some(value.parse().map_err(anyhow::Error::msg)?),
+            "dns-upstream" => self.upstream.dns = Some(resolver_address(value.trim())?),
+            "mode" => self.policy.set_mode(match word().as_str() {
+                "enforce" => Mode::Enforce,
+                "report" => Mode::Report,
+                _ => bail!("{value:?} is not a mode; write enforce or report"),
+            }),
+            "deny-style" => {
+                self.deny_style = match word().as_str() {
+                    "explain" => DenyStyle::Explain,
+                    "silent" => DenyStyle::Silent,
+                    _ => bail!("{value:?} is not a style; write explain or silent"),
+                }
+            }
+            "audit" => {
+                self.audit = Some(match word().as_str() {
+                    "off" => Destination::Off,
+                    "-" => Destination::Standard,
+                    _ => Destination::File(value.into()),
+                })
+            }
+            "env" => {
+                let (name, text) = value.split_once('=').map_or((value, None), |(name, text)| (name, Some(text)));
+                ensure!(!name.trim().is_empty() && !value.contains('\0'), "write NAME or NAME=VALUE");
+                self.confinement.env.push((name.trim().into(), text.map(Into::into)));
+            }
+            "write" => self.confinement.write.push(value.into()),
+            "hide" => self.confinement.hide.push(value.into()),
+            "expose" => self.confinement.expose.push(value.into()),
+            _ => bail!("unknown key"),
+        }
+        Ok(())
+    }
+
+    fn apply_piece(&mut self, key: &str, piece: &str) -> Result<()> {
+        match key {
+            "allow" => self.policy.allow(piece.parse()?),
+            "deny" => self.policy.deny(piece.parse()?),
+            "allow-private" => self.policy.allow_private(parse_range(piece).map_err(anyhow::Error::msg)?),
+            "add-host" => {
+                let pin = parse_pin(piece).with_context(|| format!("write NAME:IP in place of {piece:?}"))?;
+                self.policy.pin(pin.0, pin.1);
+            }
+            _ => {
+                let preset = preset::find(piece)?;
+                self.apply("allow", preset.rules)?;
+                self.secrets.preset(preset)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn trust(&mut self, path: &Path) -> Result<()> {
+        let pem = tls::certificates_in(&text_file::read(path)?);
+        let pem = pem.with_context(|| format!("{} does not hold certificates in PEM form", path.display()))?;
+        self.extra_roots.push_str(&pem);
+        self.confinement.protect.push(path.into());
+        Ok(())
+    }
+}
+
+fn parse_pin(text: &str) -> Option<(Name, IpAddr)> {
+    let (name, ip) = text.split_once([':', '='])?;
+    let Ok(Host::Name(name)) = name.trim().parse() else { return None };
+    Some((name, ip.trim().trim_matches(['[', ']']).parse().ok()?))
+}
+
+fn resolver_address(text: &str) -> Result<SocketAddr> {
+    if let Ok(ip) = text.parse::<IpAddr>() {
+        return Ok(SocketAddr::new(ip, 53));
+    }
+    let target = Target::parse(text, Some(53)).with_context(|| format!("write HOST:PORT in place of {text:?}"))?;
+    let found = target.to_string().to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(|a| a.is_ipv6()));
+    found.with_context(|| format!("cannot resolve {}; give the resolver's address", target.host))
+}
+
+/// Only a rule that spells the alias out opens the host's loopback; `*` does not.
+fn pin_host_alias(policy: &mut Policy) -> Result<()> {
+    let is_alias =
+        |rule: &Rule| matches!(rule.hosts(), Hosts::Domain(name) | Hosts::Exact(name) if name.as_str() == HOST_ALIAS);
+    let host: Host = HOST_ALIAS.parse()?;
+    if policy.allow_rules().any(is_alias)
+        && policy.fixed_addresses(&host).is_none()
+        && let Host::Name(name) = host
+    {
+        policy.pin(name, IpAddr::from([127, 0, 0, 1]));
+    }
+    Ok(())
+}
+
+fn warn_if_it_widens(policy: &Policy, secret: &str, scope: &Rule) {
+    let is_narrower = |rule: &&Rule| {
+        rule.is_per_request()
+            && match (rule.hosts(), scope.hosts()) {
+                (Hosts::Domain(name), Hosts::Exact(own)) => name == own,
+                (hosts, own) => hosts == own,
+            }
+    };
+    if let Some(rule) = policy.allow_rules().find(is_narrower) {
+        say!(
+            "--secret {secret} allows every request to its host, not only `{rule}`; add --secret-option {secret}=no-allow"
+        );
+    }
+}

@@ -1,0 +1,114 @@
+//! PID 1 of the sandbox. When it exits, the kernel kills everything else inside.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use nix::sched::{CloneFlags, setns, unshare};
+use nix::sys::signal::{self, SigSet};
+use nix::sys::signalfd::SignalFd;
+use rustix::process::{self, DumpableBehavior, Pid, Signal, WaitOptions};
+use rustix::thread::{self, CapabilitySet, CapabilitySets};
+
+use super::channel::{Channel, Order, Report, ready};
+use super::{Spec, mounts, seccomp, sys};
+
+const NOT_EXECUTABLE: u8 = 126;
+const NOT_FOUND: u8 = 127;
+
+pub(super) fn run(spec: Spec, network: File, foreground: bool, supervisor: &Channel, keeper: Channel) -> Result<()> {
+    process::set_parent_process_death_signal(Some(Signal::KILL))?;
+    setns(network, CloneFlags::CLONE_NEWNET)?;
+    unshare(CloneFlags::CLONE_NEWNS)?;
+    mounts::build(&spec.view)?;
+    give_up_privileges().context("cannot give up privileges")?;
+    seccomp::deny_ways_out().context("cannot filter system calls")?;
+    if spec.wiring.any_port {
+        let connects = seccomp::watch_connects().context("cannot watch for ports; name each port instead of `:*`")?;
+        keeper.send_with(&(), connects)?;
+    }
+
+    // A background process may move the terminal's foreground only with SIGTTOU blocked.
+    SigSet::from_iter([signal::SIGCHLD, signal::SIGTTOU]).thread_block()?;
+    let children = SignalFd::with_flags(&signal::SIGCHLD.into(), nix::sys::signalfd::SfdFlags::SFD_CLOEXEC)?;
+    let terminal = File::open("/dev/tty").ok();
+    let (program, arguments) = spec.command.split_first().context("there is no command")?;
+    let mut command = Command::new(program);
+    command.args(arguments).env_clear().envs(spec.variables);
+    sys::start_as_job(
+        &mut command,
+        terminal.as_ref().filter(|_| foreground).map(File::try_clone).transpose()?.map(Into::into),
+    );
+    let report = match command.spawn() {
+        Ok(child) => tend(Pid::from_child(&child), supervisor, &children, terminal.as_ref())?,
+        Err(error) => not_started(Path::new(program), &error),
+    };
+    Ok(supervisor.send(&report)?)
+}
+
+/// With no capability left to gain, not even root can undo a mount.
+fn give_up_privileges() -> io::Result<()> {
+    for bit in 0..u64::BITS {
+        match thread::remove_capability_from_bounding_set(CapabilitySet::from_bits_retain(1 << bit)) {
+            Err(rustix::io::Errno::INVAL) => break,
+            removed => removed?,
+        }
+    }
+    let none = CapabilitySet::empty();
+    thread::set_capabilities(None, CapabilitySets { effective: none, permitted: none, inheritable: none })?;
+    thread::set_no_new_privs(true)?;
+    // The command is the same user, and must not take over our channel to the supervisor.
+    Ok(process::set_dumpable_behavior(DumpableBehavior::NotDumpable)?)
+}
+
+/// Reaps orphans and carries out orders until the command ends. A supervisor that has gone is an error.
+fn tend(command: Pid, supervisor: &Channel, children: &SignalFd, terminal: Option<&File>) -> Result<Report> {
+    loop {
+        let [has_order, has_news] = ready([supervisor.as_fd(), children.as_fd()])?;
+        if has_order {
+            obey(supervisor.receive()?.context("the supervisor has gone")?.0, command, terminal);
+        }
+        if !has_news {
+            continue;
+        }
+        children.read_signal()?;
+        while let Ok(Some((child, status))) = process::wait(WaitOptions::NOHANG | WaitOptions::UNTRACED) {
+            match (status.exit_status(), status.terminating_signal(), status.stopping_signal()) {
+                _ if child != command => {}
+                (Some(code), ..) => return Ok(Report::Exited(code as u8)),
+                (_, Some(signal), _) => return Ok(Report::Killed(signal)),
+                (.., Some(signal)) => supervisor.send(&Report::Stopped(signal))?,
+                _ => {}
+            }
+        }
+    }
+}
+
+fn obey(order: Order, command: Pid, terminal: Option<&File>) {
+    let _ = match order {
+        Order::Signal { number, whole_group } => match Signal::from_named_raw(number) {
+            Some(signal) if whole_group => process::kill_process_group(command, signal),
+            Some(signal) => process::kill_process(command, signal),
+            None => Ok(()),
+        },
+        Order::Resume { foreground } => {
+            let _ = terminal.filter(|_| foreground).map(|terminal| rustix::termios::tcsetpgrp(terminal, command));
+            process::kill_process_group(command, Signal::CONT)
+        }
+        Order::Start { .. } => Ok(()),
+    };
+}
+
+fn not_started(program: &Path, error: &io::Error) -> Report {
+    let shown = program.display();
+    match error.kind() {
+        io::ErrorKind::NotFound if program.components().count() > 1 && program.exists() => {
+            Report::Failed { status: NOT_FOUND, why: format!("cannot run {shown}: its interpreter was not found") }
+        }
+        io::ErrorKind::NotFound => Report::Failed { status: NOT_FOUND, why: format!("{shown}: command not found") },
+        _ => Report::Failed { status: NOT_EXECUTABLE, why: format!("cannot run {shown}: {error}") },
+    }
+}

@@ -1,0 +1,141 @@
+//! Makes the supervisor and the command look like one process to the caller's shell.
+//!
+//! The command has a process group of its own, so that it cannot signal the caller's. The terminal, stops and the
+//! signal that ends it must therefore be carried across.
+
+use std::fs::File;
+use std::io::{self, IsTerminal};
+use std::process::ExitCode;
+
+use nix::sys::signal::Signal::{self, *};
+use nix::sys::signal::{SigSet, killpg, raise};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::unistd::getpgrp;
+use rustix::termios::{tcgetpgrp, tcsetpgrp};
+
+use super::channel::Order;
+use super::sys;
+
+const FORWARDED: [Signal; 12] =
+    [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH, SIGTSTP, SIGTTIN, SIGTTOU, SIGCONT];
+
+pub(super) struct Job {
+    pub(super) signals: SignalFd,
+    terminal: Option<File>,
+    /// Whether the command gets the terminal unasked. In a pipeline, a neighbour such as a pager may need it more.
+    is_interactive: bool,
+    has_lent_terminal: bool,
+    /// A stop was passed on, so the command's stopping is the caller's doing.
+    was_told_to_stop: bool,
+}
+
+/// How the command ended.
+pub(crate) enum Ending {
+    Exited(u8),
+    Killed {
+        signal: i32,
+        /// By a key that the caller's process group would have felt too.
+        from_terminal: bool,
+    },
+}
+
+impl Job {
+    /// To be called before any thread starts, so that all inherit the blocked signals.
+    pub(super) fn new() -> io::Result<Self> {
+        sys::restore_default_action(SIGCHLD as i32);
+        let set = SigSet::from_iter(FORWARDED);
+        set.thread_block()?;
+        Ok(Self {
+            signals: SignalFd::with_flags(&set, SfdFlags::SFD_CLOEXEC)?,
+            terminal: File::open("/dev/tty").ok(),
+            is_interactive: io::stdin().is_terminal() && io::stdout().is_terminal(),
+            has_lent_terminal: false,
+            was_told_to_stop: false,
+        })
+    }
+
+    pub(super) fn start(&mut self) -> Order {
+        Order::Start { foreground: self.lend_terminal(self.is_interactive) }
+    }
+
+    /// What to do about the signal that is waiting.
+    pub(super) fn on_signal(&mut self) -> io::Result<Option<Order>> {
+        let Some(info) = self.signals.read_signal()? else { return Ok(None) };
+        let (signal, from_terminal) = (Signal::try_from(info.ssi_signo as i32)?, info.ssi_code == libc::SI_KERNEL);
+        Ok(match signal {
+            SIGCONT if info.ssi_pid == std::process::id() => None,
+            SIGCONT => Some(Order::Resume { foreground: self.lend_terminal(self.is_interactive) }),
+            // A neighbour in the pipeline wants the terminal back.
+            SIGTTIN | SIGTTOU if self.has_lent_terminal => {
+                self.reclaim_terminal();
+                killpg(getpgrp(), SIGCONT)?;
+                None
+            }
+            SIGTSTP | SIGTTIN | SIGTTOU => {
+                self.was_told_to_stop = true;
+                Some(Order::Signal { number: SIGTSTP as i32, whole_group: true })
+            }
+            _ => Some(Order::Signal { number: signal as i32, whole_group: from_terminal }),
+        })
+    }
+
+    /// The command has stopped, so we do too; returns once we are continued.
+    pub(super) fn on_stop(&mut self, number: i32) -> io::Result<Option<Order>> {
+        let signal = Signal::try_from(number)?;
+        let wants_terminal = matches!(signal, SIGTTIN | SIGTTOU);
+        if wants_terminal && self.lend_terminal(true) {
+            return Ok(Some(Order::Resume { foreground: true }));
+        }
+        let is_for_the_shell = std::mem::take(&mut self.was_told_to_stop) || self.has_lent_terminal || wants_terminal;
+        if !is_for_the_shell {
+            return Ok(None);
+        }
+        let signal = if signal == SIGSTOP { SIGTSTP } else { signal };
+        if self.reclaim_terminal() { killpg(getpgrp(), signal) } else { raise(signal) }?;
+        SigSet::from(signal).thread_unblock()?;
+        SigSet::from(signal).thread_block()?;
+        // With no shell to continue us the kernel discards the stop, and no SIGCONT will come.
+        Ok((!wants_terminal).then(|| Order::Resume { foreground: self.lend_terminal(self.is_interactive) }))
+    }
+
+    pub(super) fn killed(&self, signal: i32) -> Ending {
+        let is_key = signal == SIGINT as i32 || signal == SIGQUIT as i32;
+        Ending::Killed { signal, from_terminal: is_key && self.has_lent_terminal }
+    }
+
+    /// Whether the command is to have the terminal now: only if it is ours to give.
+    fn lend_terminal(&mut self, wanted: bool) -> bool {
+        let foreground = self.terminal.as_ref().and_then(|terminal| tcgetpgrp(terminal).ok());
+        let lends = wanted && foreground == Some(rustix::process::getpgrp());
+        self.has_lent_terminal |= lends;
+        lends
+    }
+
+    fn reclaim_terminal(&mut self) -> bool {
+        let terminal = self.terminal.as_ref().filter(|_| std::mem::take(&mut self.has_lent_terminal));
+        terminal.is_some_and(|terminal| tcsetpgrp(terminal, rustix::process::getpgrp()).is_ok())
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        self.reclaim_terminal();
+    }
+}
+
+impl Ending {
+    /// Ends as the command did. A shell script stops on Ctrl-C only if it gets the signal and its child dies of it.
+    pub(crate) fn repeat(self) -> ExitCode {
+        match self {
+            Self::Exited(status) => status.into(),
+            Self::Killed { signal: number, from_terminal } => {
+                if let Ok(signal) = Signal::try_from(number) {
+                    sys::restore_default_action(number);
+                    let _ = if from_terminal { killpg(getpgrp(), signal) } else { raise(signal) };
+                    let _ = SigSet::from(signal).thread_unblock();
+                }
+                (128 + number as u8).into()
+            }
+        }
+    }
+}

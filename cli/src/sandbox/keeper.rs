@@ -1,0 +1,110 @@
+//! Makes the namespaces, starts init in them, and stays in the gateway's network to open ports there.
+
+use std::fs::{self, File};
+use std::io::{self, Seek};
+use std::os::fd::AsFd;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, anyhow, bail};
+use nix::sched::{CloneFlags, unshare};
+use nix::unistd::ForkResult;
+use rustix::process::{Signal, getegid, geteuid, set_parent_process_death_signal};
+
+use super::channel::{Channel, Order, Report, ready};
+use super::network::Gateway;
+use super::{Spec, init, seccomp, sys};
+use crate::failure::NO_SANDBOX;
+
+/// The first argument that makes this executable the keeper; the second is its channel's descriptor.
+pub(super) const ARGUMENT: &str = "--as-sandbox-keeper";
+
+/// Kernel settings that forbid user namespaces: the value that does, and the one that mends it.
+const SWITCHES: [(&str, &str, &str); 3] = [
+    ("user.max_user_namespaces", "0", "15000"),
+    ("kernel.unprivileged_userns_clone", "0", "1"),
+    ("kernel.apparmor_restrict_unprivileged_userns", "1", "0"),
+];
+
+pub(crate) fn enter_if_keeper() -> Option<ExitCode> {
+    let mut arguments = std::env::args_os().skip(1);
+    arguments.next().filter(|first| first == ARGUMENT)?;
+    let descriptor = arguments.next()?.to_str()?.parse().ok()?;
+    let Ok(supervisor) = sys::keep_only(descriptor).map(Channel::from) else { return Some(NO_SANDBOX.into()) };
+    // Init's errors come back through here too.
+    if let Err(error) = keep(&supervisor) {
+        let _ = supervisor
+            .send(&Report::Failed { status: NO_SANDBOX, why: format!("cannot build the sandbox: {error:#}") });
+    }
+    Some(ExitCode::SUCCESS)
+}
+
+fn keep(supervisor: &Channel) -> Result<()> {
+    let namespaces = enter_namespaces();
+    let Some((Order::Start { foreground }, Some(file))) = supervisor.receive()? else { bail!("it was not started") };
+    namespaces.map_err(explain_refusal)?;
+    set_parent_process_death_signal(Some(Signal::KILL))?;
+    let mut file = File::from(file);
+    file.rewind()?;
+    let spec: Spec = serde_json::from_str(&io::read_to_string(file)?)?;
+    let mut gateway = Gateway::build(&spec.wiring, supervisor).context("its network")?;
+
+    let (to_init, to_keeper) = Channel::pair()?;
+    let ForkResult::Parent { child } = sys::fork()? else {
+        drop(to_init);
+        return init::run(spec, gateway.guest, foreground, supervisor, to_keeper);
+    };
+    drop(to_keeper);
+    if let Some(((), Some(connects))) = to_init.receive()? {
+        while let [_, false] = ready([connects.as_fd(), to_init.as_fd()])? {
+            // It fails if the caller has gone meanwhile; a port that cannot be opened refuses the connection.
+            let _ = sys::observe_call(connects.as_fd(), |process, arguments| {
+                let _ = seccomp::dialled_port(process, arguments).map(|port| gateway.listen(port, supervisor));
+            });
+        }
+    }
+    // This returns only when every process of the sandbox is gone.
+    nix::sys::wait::waitpid(child, None)?;
+    Ok(())
+}
+
+/// The caller keeps their own user and group numbers, so files look as they do outside.
+fn enter_namespaces() -> io::Result<()> {
+    let (user, group) = (geteuid().as_raw(), getegid().as_raw());
+    unshare(CloneFlags::CLONE_NEWUSER)?;
+    fs::write("/proc/self/setgroups", "deny")?;
+    fs::write("/proc/self/uid_map", format!("{user} {user} 1"))?;
+    fs::write("/proc/self/gid_map", format!("{group} {group} 1"))?;
+    Ok(unshare(CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWPID | CloneFlags::CLONE_NEWIPC)?)
+}
+
+fn explain_refusal(error: io::Error) -> anyhow::Error {
+    let read = |name: &str| fs::read_to_string(format!("/proc/sys/{}", name.replace('.', "/"))).unwrap_or_default();
+    anyhow!("user namespaces are forbidden here ({error}). {}", mend(read))
+}
+
+fn mend(read: impl Fn(&str) -> String) -> String {
+    match SWITCHES.into_iter().find(|(name, forbids, _)| read(name).trim() == *forbids) {
+        Some((name, _, allows)) if name.contains("apparmor") => {
+            let program = std::env::current_exe().unwrap_or_default();
+            format!(
+                "AppArmor restricts them, as on Ubuntu 24.04. Allow them for this program alone:\n  \
+                 echo 'abi <abi/4.0>, profile crackbox \"{}\" flags=(unconfined) {{ userns, }}' \
+                 | sudo tee /etc/apparmor.d/crackbox\n  sudo apparmor_parser -r /etc/apparmor.d/crackbox\n\
+                 or for every program: sudo sysctl {name}={allows}",
+                program.display()
+            )
+        }
+        Some((name, _, allows)) => format!("Allow them with: sudo sysctl {name}={allows}"),
+        None => "Inside a container, its seccomp or AppArmor profile must allow them.".into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn apparmor_gets_a_profile_and_other_causes_do_not() {
+        let on_ubuntu = super::mend(|_| "1\n".into());
+        assert!(on_ubuntu.contains("{ userns, }") && on_ubuntu.contains("apparmor_restrict_unprivileged_userns=0"));
+        assert!(super::mend(|_| String::new()).contains("container"));
+    }
+}

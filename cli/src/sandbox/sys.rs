@@ -1,0 +1,96 @@
+//! The system calls that have no safe wrapper. All of the project's `unsafe` is here.
+
+use std::ffi::CStr;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use nix::sys::signal::SigSet;
+use nix::unistd::ForkResult;
+use rustix::mount::MountAttrFlags;
+
+fn checked(result: impl Into<i64>) -> io::Result<i64> {
+    Some(result.into()).filter(|result| *result >= 0).ok_or_else(io::Error::last_os_error)
+}
+
+/// Takes the descriptor that the supervisor left open, and closes every other above standard error.
+/// To be called first thing in the keeper, before anything owns a descriptor.
+pub(super) fn keep_only(descriptor: RawFd) -> io::Result<OwnedFd> {
+    if descriptor <= 2 {
+        return Err(io::ErrorKind::InvalidInput.into());
+    }
+    // SAFETY: nothing in a process this young owns a descriptor, and `fcntl` proves that ours is open.
+    unsafe {
+        checked(libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC))?;
+        if descriptor > 3 {
+            checked(libc::syscall(libc::SYS_close_range, 3, descriptor - 1, 0))?;
+        }
+        checked(libc::syscall(libc::SYS_close_range, descriptor + 1, u32::MAX, 0))?;
+        Ok(OwnedFd::from_raw_fd(descriptor))
+    }
+}
+
+/// For the keeper alone, which has one thread: the kernel would not have given it a user namespace otherwise.
+pub(super) fn fork() -> io::Result<ForkResult> {
+    // SAFETY: with no other thread, no lock is held and the child may do anything.
+    Ok(unsafe { nix::unistd::fork() }?)
+}
+
+/// Adds `flags` to the mount at `path` under `base`, or to `base` itself if `path` is empty.
+pub(super) fn restrict_mount(base: BorrowedFd<'_>, path: &CStr, flags: MountAttrFlags, deep: bool) -> io::Result<()> {
+    // `struct mount_attr`: flags to set, flags to clear, propagation, user namespace.
+    let attributes = [u64::from(flags.bits()), 0, 0, 0];
+    let how = libc::AT_EMPTY_PATH | if deep { libc::AT_RECURSIVE } else { 0 };
+    let (base, size) = (base.as_raw_fd(), size_of_val(&attributes));
+    // SAFETY: both pointers are valid for the call, which only reads them.
+    checked(unsafe { libc::syscall(libc::SYS_mount_setattr, base, path.as_ptr(), how, attributes.as_ptr(), size) })?;
+    Ok(())
+}
+
+/// Makes `command` start as a shell's job does: leading a process group, with no signal blocked, and in the
+/// foreground of `terminal` if there is one.
+pub(super) fn start_as_job(command: &mut Command, terminal: Option<OwnedFd>) {
+    let prepare = move || {
+        rustix::process::setpgid(None, None)?;
+        if let Some(terminal) = &terminal {
+            let _ = rustix::termios::tcsetpgrp(terminal, rustix::process::getpid());
+        }
+        Ok(SigSet::empty().thread_set_mask()?)
+    };
+    // SAFETY: the closure makes only system calls, which are safe between fork and exec.
+    unsafe { command.pre_exec(prepare) };
+}
+
+pub(super) fn restore_default_action(signal: i32) {
+    // SAFETY: the default action runs none of our code.
+    unsafe { libc::signal(signal, libc::SIG_DFL) };
+}
+
+/// Installs a seccomp filter, and returns the descriptor on which its notifications arrive.
+pub(super) fn install_notifying_filter(filter: &[seccompiler::sock_filter]) -> io::Result<OwnedFd> {
+    let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_ptr().cast_mut().cast() };
+    let install = |flags: libc::c_ulong| {
+        let flags = flags | libc::SECCOMP_FILTER_FLAG_NEW_LISTENER;
+        // SAFETY: the two `sock_filter` types have the kernel's layout, and the kernel only copies the program.
+        checked(unsafe { libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, flags, &raw const program) })
+    };
+    // The first flag, from Linux 5.19, keeps signals from interrupting a call that is being looked at.
+    let descriptor = install(libc::SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV).or_else(|_| install(0))?;
+    // SAFETY: the kernel has just made this descriptor for us.
+    Ok(unsafe { OwnedFd::from_raw_fd(descriptor as RawFd) })
+}
+
+/// Shows the next held system call to `look`, as its process and arguments, and then lets it go on.
+pub(super) fn observe_call(listener: BorrowedFd<'_>, look: impl FnOnce(u32, [u64; 6])) -> io::Result<()> {
+    // SAFETY: all zeroes is a valid `seccomp_notif`, and the kernel demands it.
+    let mut call: libc::seccomp_notif = unsafe { std::mem::zeroed() };
+    // SAFETY: this request writes one `seccomp_notif`.
+    checked(unsafe { libc::ioctl(listener.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_RECV, &raw mut call) })?;
+    look(call.pid, call.data.args);
+    let flags = libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32;
+    let mut reply = libc::seccomp_notif_resp { id: call.id, val: 0, error: 0, flags };
+    // SAFETY: this request reads one `seccomp_notif_resp`.
+    checked(unsafe { libc::ioctl(listener.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_SEND, &raw mut reply) })?;
+    Ok(())
+}
