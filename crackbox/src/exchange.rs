@@ -3,10 +3,9 @@
 use std::sync::Arc;
 
 use crackbox_policy::{Admission, Host, Policy, Target};
-use crackbox_relay::body::{self, Body, BoxError};
+use crackbox_relay::body::{Body, BoxError};
 use crackbox_relay::{Origin, Transport, headers};
 use http::{HeaderValue, Request, Response, StatusCode, request};
-use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 
 use crate::audit::{Entry, Via};
@@ -23,11 +22,11 @@ pub(crate) async fn relay(
     target: Target,
     transport: Transport,
     parts: request::Parts,
-    body: Incoming,
+    body: Body,
 ) -> Result<Response<Body>, BoxError> {
     let entry = client.begin_entry(via, &target);
     entry.request(parts.method.as_str(), parts.uri.path());
-    let body = entry.meter(body::boxed(body), |traffic| &traffic.sent);
+    let body = entry.meter(body, |traffic| &traffic.sent);
     match forward(client, &entry, &target, transport, parts, body).await {
         Ok(response) => {
             entry.status(response.status());

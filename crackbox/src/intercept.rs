@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crackbox_relay::body::{Body, BoxError};
+use crackbox_relay::body::{self, Body, BoxError};
 use crackbox_relay::server::{self, HEAD_TIMEOUT, Protocol};
 use crackbox_relay::{Prefixed, Transport, headers, tls};
 use http::{Method, Request, Response};
@@ -77,6 +77,7 @@ async fn handle(
     request: Request<Incoming>,
 ) -> Result<Response<Body>, BoxError> {
     let ((parts, body), target) = (request.into_parts(), opened.admission.target());
+    let body = body::from_client(body, parts.version);
     let checked = match headers::authority(&parts) {
         _ if parts.method == Method::CONNECT => Err(Refusal::Malformed("a tunnel cannot be opened inside a tunnel")),
         Some(authority) => opened.check_authority(authority),

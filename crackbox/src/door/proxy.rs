@@ -41,7 +41,7 @@ async fn handle(client: Arc<Client>, request: Request<Incoming>) -> Result<Respo
     if is_connect {
         return Box::pin(connect(client, Request::from_parts(parts, body), target)).await;
     }
-    exchange::relay(&client, Via::Http, target, transport, parts, body).await
+    exchange::relay(&client, Via::Http, target, transport, parts, body::boxed(body)).await
 }
 
 fn destination(request: &request::Parts) -> Result<(Target, Transport), Refusal> {

@@ -1,0 +1,15 @@
+.PHONY: test lint prerequisites
+
+VENV := target/venv
+
+test: lint
+	cargo test --workspace --locked --no-fail-fast
+
+lint: prerequisites
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings
+	$(VENV)/bin/ruff check --no-cache --line-length 120 .
+	$(VENV)/bin/ruff format --no-cache --line-length 120 --check .
+
+prerequisites:
+	@sh tests/prerequisites.sh $(VENV)

@@ -1,0 +1,207 @@
+//! What every test shares: a scratch world with its own origin and resolver, and ways to run things in it.
+
+pub(crate) mod origin;
+pub(crate) mod process;
+pub(crate) mod raw;
+pub(crate) mod resolver;
+pub(crate) mod serve;
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use tempfile::TempDir;
+
+use self::origin::Origin;
+pub(crate) use self::process::{Run, Running};
+use self::resolver::Resolver;
+
+pub(crate) const KEY: &str = "sk-ant-real-0123456789abcdefghijklmnopqrstuvwxyz";
+/// Only a hang lasts this long.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+const SYSTEM_PATH: &str = "/usr/sbin:/usr/bin:/sbin:/bin:/usr/local/bin";
+const ORDINARY_USER: u32 = 61_234;
+
+/// Skips the test, visibly, unless these programs are installed. Under `CI=true` it fails instead.
+macro_rules! need {
+    ($($program:expr),+) => {
+        $(if !$crate::harness::has($program) {
+            return;
+        })+
+    };
+}
+
+pub(crate) fn has(program: &str) -> bool {
+    let found = SYSTEM_PATH.split(':').any(|folder| Path::new(folder).join(program).exists());
+    require(found, &format!("{program} is missing; `make test` installs it"))
+}
+
+pub(crate) fn require(holds: bool, otherwise: &str) -> bool {
+    if !holds {
+        assert!(std::env::var("CI").as_deref() != Ok("true"), "{otherwise}");
+        // Straight to the stream, which the test runner does not capture.
+        let test = std::thread::current().name().unwrap_or_default().to_owned();
+        let _ = writeln!(std::io::stderr(), "SKIPPED {test}: {otherwise}");
+    }
+    holds
+}
+
+pub(crate) fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+pub(crate) fn repository(path: &str) -> String {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap().join(path).to_str().unwrap().into()
+}
+
+/// The Python that has the packages of `requirements.txt`.
+pub(crate) fn python() -> String {
+    repository("target/venv/bin/python")
+}
+
+#[track_caller]
+pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// Splits at spaces, except inside single quotes.
+pub(crate) fn words(line: &str) -> Vec<&str> {
+    let pieces = line.split('\'').enumerate();
+    pieces
+        .flat_map(|(index, piece)| if index % 2 == 1 { vec![piece] } else { piece.split_whitespace().collect() })
+        .collect()
+}
+
+/// A folder with `home` and `work` in it. Every name under `.test` resolves to the origin's address.
+pub(crate) struct World {
+    pub(crate) origin: Origin,
+    pub(crate) resolver: Resolver,
+    pub(crate) port: u16,
+    binary: PathBuf,
+    user: Option<u32>,
+    folder: TempDir,
+}
+
+impl World {
+    pub(crate) fn new() -> Self {
+        let folder = tempfile::Builder::new().prefix("crackbox-test-").tempdir_in("/tmp").unwrap();
+        fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o755)).unwrap();
+        let origin = Origin::start(folder.path().join("repositories"));
+        let binary = env!("CARGO_BIN_EXE_crackbox").into();
+        let world = Self { port: origin.port, origin, resolver: Resolver::start(), binary, user: None, folder };
+        world.write("origin.pem", &world.origin.root);
+        fs::create_dir(world.path("home")).unwrap();
+        fs::create_dir(world.path("work")).unwrap();
+        world
+    }
+
+    /// The caller's, and under root an ordinary user's too.
+    pub(crate) fn for_each_user() -> impl Iterator<Item = Self> {
+        std::iter::once(Self::new()).chain(is_root().then(|| {
+            let mut world = Self::new();
+            // The checkout may be in a folder that only root can enter.
+            Command::new("cp").arg(&world.binary).arg(world.path("crackbox")).succeeds();
+            (world.binary, world.user) = (world.path("crackbox").into(), Some(ORDINARY_USER));
+            world.give_to_user();
+            world
+        }))
+    }
+
+    pub(crate) fn path(&self, name: &str) -> String {
+        self.folder.path().join(name).to_str().unwrap().into()
+    }
+
+    pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) -> String {
+        let path = self.path(name);
+        fs::create_dir_all(Path::new(&path).parent().unwrap()).unwrap();
+        fs::write(&path, content).unwrap();
+        self.give_to_user();
+        path
+    }
+
+    pub(crate) fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap_or_default()
+    }
+
+    pub(crate) fn give_to_user(&self) {
+        if let Some(user) = self.user {
+            Command::new("chown").arg("-hR").arg(format!("{user}:{user}")).arg(self.folder.path()).succeeds();
+        }
+    }
+
+    /// Fills in `{port}`, `{root}` and `{crackbox}`.
+    pub(crate) fn fill(&self, text: &str) -> String {
+        text.replace("{port}", &self.port.to_string())
+            .replace("{root}", self.folder.path().to_str().unwrap())
+            .replace("{crackbox}", self.binary.to_str().unwrap())
+    }
+
+    /// In `work`, with a clean environment.
+    pub(crate) fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
+        let mut command = Command::new(program);
+        command.current_dir(self.path("work")).env_clear().env("PATH", SYSTEM_PATH).env("HOME", self.path("home"));
+        command.env("LANG", "C.UTF-8");
+        if let Some(user) = self.user {
+            command.uid(user).gid(user);
+        }
+        command
+    }
+
+    pub(crate) fn shell(&self, script: &str) -> Command {
+        let mut command = self.command("sh");
+        command.args(["-c", &self.fill(script)]);
+        command
+    }
+
+    /// With the key in `API_KEY`.
+    pub(crate) fn binary(&self, arguments: &str) -> Command {
+        let mut command = self.command(&self.binary);
+        command.args(words(&self.fill(arguments))).env("API_KEY", KEY);
+        command
+    }
+
+    /// A subcommand that asks our resolver and no other.
+    pub(crate) fn crackbox(&self, arguments: &str) -> Command {
+        let mut command = self.binary(arguments);
+        command.arg(format!("--dns-upstream={}", self.resolver.address));
+        command
+    }
+
+    /// A shell script under `crackbox run`, where names may resolve to the origin and it is trusted.
+    pub(crate) fn sandbox(&self, policy: &str, script: &str) -> Command {
+        let mut command = self.crackbox(&format!("run {OPEN_TO_ORIGIN} {policy}"));
+        command.args(["--", "sh", "-c", &self.fill(script)]);
+        command
+    }
+
+    /// The lines of an audit file.
+    pub(crate) fn audit(&self, name: &str) -> Vec<serde_json::Value> {
+        let text = self.read(name);
+        assert!(!text.contains(KEY), "the audit holds the key");
+        text.split_inclusive('\n')
+            .filter(|line| line.ends_with('\n'))
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
+    }
+
+    /// Waits for a line that has all of `fields`.
+    #[track_caller]
+    pub(crate) fn audited(&self, fields: serde_json::Value) -> serde_json::Value {
+        let fits =
+            |line: &serde_json::Value| fields.as_object().unwrap().iter().all(|(key, value)| line[key] == *value);
+        wait_for(&format!("an audit line with {fields}"), || self.audit("audit.jsonl").into_iter().find(fits))
+    }
+}
+
+pub(crate) const OPEN_TO_ORIGIN: &str = "--allow-private 127.0.0.1 --upstream-ca {root}/origin.pem";

@@ -1,0 +1,139 @@
+//! Runs programs, with a bound on every wait.
+
+use std::io::{Read, Write};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use parking_lot::Mutex;
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::{KEY, wait_for};
+
+#[derive(Debug)]
+pub(crate) struct Outcome {
+    pub(crate) status: ExitStatus,
+    pub(crate) stdout: String,
+    pub(crate) stderr: String,
+}
+
+/// Killed when dropped.
+pub(crate) struct Running {
+    child: Child,
+    streams: [Arc<Mutex<Vec<u8>>>; 2],
+    readers: Vec<JoinHandle<()>>,
+}
+
+pub(crate) trait Run {
+    fn start(&mut self) -> Running;
+
+    #[track_caller]
+    fn finish(&mut self) -> Outcome {
+        self.start().finish()
+    }
+
+    #[track_caller]
+    fn succeeds(&mut self) -> Outcome {
+        self.exits(0)
+    }
+
+    #[track_caller]
+    fn exits(&mut self, code: i32) -> Outcome {
+        let outcome = self.finish();
+        assert_eq!(outcome.status.code(), Some(code), "{outcome:#?}");
+        outcome
+    }
+
+    #[track_caller]
+    fn fails(&mut self) -> Outcome {
+        let outcome = self.finish();
+        assert!(!matches!(outcome.status.code(), Some(0 | 125)), "{outcome:#?}");
+        outcome
+    }
+}
+
+impl Run for Command {
+    fn start(&mut self) -> Running {
+        let mut child = self.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let streams = [Arc::default(), Arc::default()];
+        let readers = vec![
+            collect(child.stdout.take().unwrap(), &streams[0]),
+            collect(child.stderr.take().unwrap(), &streams[1]),
+        ];
+        Running { child, streams, readers }
+    }
+}
+
+fn collect(mut stream: impl Read + Send + 'static, into: &Arc<Mutex<Vec<u8>>>) -> JoinHandle<()> {
+    let into = into.clone();
+    std::thread::spawn(move || {
+        let mut buffer = [0; 8192];
+        while let Ok(length @ 1..) = stream.read(&mut buffer) {
+            into.lock().extend(&buffer[..length]);
+        }
+    })
+}
+
+impl Running {
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub(crate) fn type_in(&mut self, text: &str) {
+        self.child.stdin.as_mut().unwrap().write_all(text.as_bytes()).unwrap();
+    }
+
+    /// Waits for a whole line with `mark` on either stream, and returns what follows the mark.
+    #[track_caller]
+    pub(crate) fn line_after(&self, mark: &str) -> String {
+        wait_for(mark, || {
+            let has_ended = self.readers.iter().all(JoinHandle::is_finished);
+            let text = self.text(0) + &self.text(1);
+            let found = text.split_once(mark).and_then(|(_, rest)| rest.split_once('\n')).map(|(line, _)| line.into());
+            assert!(found.is_some() || !has_ended, "it ended without saying {mark:?}:\n{text}");
+            found
+        })
+    }
+
+    /// Closes its input, and waits for it and for whatever holds its output.
+    #[track_caller]
+    pub(crate) fn finish(mut self) -> Outcome {
+        self.child.stdin.take();
+        let status = wait_for("the program to exit", || self.child.try_wait().unwrap());
+        wait_for("its output to close", || self.readers.iter().all(JoinHandle::is_finished).then_some(()));
+        Outcome { status, stdout: self.text(0), stderr: self.text(1) }
+    }
+
+    fn text(&self, stream: usize) -> String {
+        String::from_utf8_lossy(&self.streams[stream].lock()).into_owned()
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("a program had said:\n{}{}", self.text(0), self.text(1));
+        }
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+impl Outcome {
+    #[track_caller]
+    pub(crate) fn says(&self, text: &str) -> &Self {
+        assert!(self.stdout.contains(text) || self.stderr.contains(text), "no {text:?} in {self:#?}");
+        self
+    }
+
+    #[track_caller]
+    pub(crate) fn lacks(&self, text: &str) -> &Self {
+        assert!(!self.stdout.contains(text) && !self.stderr.contains(text), "{text:?} in {self:#?}");
+        self
+    }
+
+    #[track_caller]
+    pub(crate) fn keeps_the_key(&self) -> &Self {
+        self.lacks(KEY)
+    }
+}

@@ -1,0 +1,92 @@
+//! Servers and clients at the level of bytes.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::PATIENCE;
+
+/// Serves each connection on a thread, and returns the port.
+pub(crate) fn server(serve: impl Fn(TcpStream) -> std::io::Result<()> + Send + Sync + 'static) -> u16 {
+    let (listener, serve) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(serve));
+    let port = listener.local_addr().unwrap().port();
+    std::thread::spawn(move || {
+        for stream in listener.incoming().flatten() {
+            let serve = serve.clone();
+            std::thread::spawn(move || serve(stream));
+        }
+    });
+    port
+}
+
+/// Speaks first, and answers only once the client has finished sending.
+pub(crate) fn greeter() -> u16 {
+    server(|mut stream| {
+        stream.write_all(b"220 hello\r\n")?;
+        let count = std::io::copy(&mut stream, &mut std::io::sink())?;
+        writeln!(stream, "got {count} bytes")
+    })
+}
+
+/// A corporate proxy that takes every request to `origin_port`, whatever it names. Returns its port and the heads.
+pub(crate) fn corporate_proxy(origin_port: u16) -> (u16, Arc<Mutex<Vec<String>>>) {
+    let heads = Arc::<Mutex<Vec<String>>>::default();
+    let seen = heads.clone();
+    let port = server(move |mut client| {
+        let (head, mut origin) = (read_head(&mut client), TcpStream::connect(("127.0.0.1", origin_port))?);
+        seen.lock().push(head.clone());
+        if head.starts_with("CONNECT ") {
+            client.write_all(b"HTTP/1.1 200 OK\r\n\r\n")
+        } else {
+            origin.write_all(head.as_bytes())
+        }?;
+        let pump = |mut from: TcpStream, mut to: TcpStream| {
+            std::io::copy(&mut from, &mut to).and_then(|_| to.shutdown(Shutdown::Write))
+        };
+        let back = (origin.try_clone()?, client.try_clone()?);
+        std::thread::spawn(move || pump(back.0, back.1));
+        pump(client, origin)
+    });
+    (port, heads)
+}
+
+pub(crate) fn free_port() -> u16 {
+    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+pub(crate) fn send(address: SocketAddr, bytes: impl AsRef<[u8]>) -> TcpStream {
+    let mut stream = TcpStream::connect(address).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.write_all(bytes.as_ref()).unwrap();
+    stream
+}
+
+pub(crate) fn tunnel(proxy: SocketAddr, target: &str) -> TcpStream {
+    let mut stream = send(proxy, format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n"));
+    let head = read_head(&mut stream);
+    assert!(head.starts_with("HTTP/1.1 200"), "{head}");
+    stream
+}
+
+pub(crate) fn read_head(stream: &mut TcpStream) -> String {
+    read_until(stream, "\r\n\r\n")
+}
+
+/// Reads no further than `end`, or than the stream goes.
+pub(crate) fn read_until(stream: &mut TcpStream, end: &str) -> String {
+    let (mut reader, mut text) = (BufReader::with_capacity(1, stream), Vec::new());
+    while !text.ends_with(end.as_bytes())
+        && matches!(reader.read_until(*end.as_bytes().last().unwrap(), &mut text), Ok(1..))
+    {}
+    String::from_utf8_lossy(&text).into_owned()
+}
+
+/// Up to the close or reset.
+pub(crate) fn read_rest(mut stream: TcpStream) -> String {
+    let mut bytes = Vec::new();
+    let outcome = stream.read_to_end(&mut bytes);
+    assert!(!outcome.is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock), "the connection stayed open");
+    String::from_utf8_lossy(&bytes).into_owned()
+}

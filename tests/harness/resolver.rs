@@ -1,0 +1,91 @@
+//! The only resolver that tests use. It gives out loopback addresses and nothing else.
+
+use std::io::{Read, Write};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
+use std::sync::Arc;
+
+use hickory_proto::op::{Message, ResponseCode};
+use hickory_proto::rr::{Name, RData, Record};
+use parking_lot::Mutex;
+
+pub(crate) struct Resolver {
+    pub(crate) address: SocketAddr,
+    asked: Arc<Mutex<Vec<String>>>,
+}
+
+impl Resolver {
+    /// The first label picks a behaviour: `silent`, `forged`, `large`, `missing`, `dual` or `elsewhere`.
+    pub(crate) fn start() -> Self {
+        let bind = || {
+            let tcp = TcpListener::bind("127.0.0.1:0").unwrap();
+            Some((UdpSocket::bind(tcp.local_addr().unwrap()).ok()?, tcp))
+        };
+        let (udp, tcp) = std::iter::repeat_with(bind).flatten().next().unwrap();
+        let resolver = Self { address: udp.local_addr().unwrap(), asked: Arc::default() };
+        let asked = resolver.asked.clone();
+        std::thread::spawn(move || serve_udp(&udp, &asked));
+        std::thread::spawn(move || {
+            for mut stream in tcp.incoming().flatten() {
+                let mut length = [0; 2];
+                stream.read_exact(&mut length).unwrap();
+                let mut packet = vec![0; u16::from_be_bytes(length).into()];
+                stream.read_exact(&mut packet).unwrap();
+                let reply = answer(&Message::from_vec(&packet).unwrap(), None).to_vec().unwrap();
+                stream.write_all(&[&(reply.len() as u16).to_be_bytes(), &reply[..]].concat()).unwrap();
+            }
+        });
+        resolver
+    }
+
+    pub(crate) fn asked(&self) -> Vec<String> {
+        self.asked.lock().clone()
+    }
+}
+
+fn serve_udp(socket: &UdpSocket, asked: &Mutex<Vec<String>>) {
+    let mut packet = [0; 4096];
+    while let Ok((length, peer)) = socket.recv_from(&mut packet) {
+        let query = Message::from_vec(&packet[..length]).unwrap();
+        let name = query.queries[0].name.to_ascii();
+        asked.lock().push(name.trim_end_matches('.').into());
+        let send = |from: &UdpSocket, reply: &Message| drop(from.send_to(&reply.to_vec().unwrap(), peer));
+        match name.split('.').next() {
+            Some("silent") => continue,
+            Some("large") => {
+                send(socket, &answer(&query, None).truncate());
+                continue;
+            }
+            Some("forged") => {
+                let forged = answer(&query, Some([127, 6, 6, 6].into()));
+                let (mut other_id, mut other_question) = (forged.clone(), forged.clone());
+                other_id.metadata.id ^= 1;
+                other_question.queries[0].name = Name::from_ascii("other.test.").unwrap();
+                send(&UdpSocket::bind("127.0.0.1:0").unwrap(), &forged);
+                send(socket, &other_id);
+                send(socket, &other_question);
+            }
+            _ => {}
+        }
+        send(socket, &answer(&query, None));
+    }
+}
+
+fn answer(query: &Message, forced: Option<IpAddr>) -> Message {
+    let question = &query.queries[0];
+    let name = question.name.to_ascii();
+    let addresses: Vec<IpAddr> = match (forced, name.split('.').next()) {
+        (Some(ip), _) => vec![ip],
+        (_, Some("missing")) => vec![],
+        (_, Some("large")) => (1..=200).map(|last| [127, 0, 1, last].into()).collect(),
+        (_, Some("dual")) => vec![Ipv6Addr::LOCALHOST.into(), [127, 0, 0, 1].into()],
+        (_, Some("elsewhere")) => vec![[127, 0, 0, 9].into()],
+        _ => vec![[127, 0, 0, 1].into()],
+    };
+    let code = if addresses.is_empty() { ResponseCode::NXDomain } else { ResponseCode::NoError };
+    let mut reply = Message::error_msg(query.metadata.id, query.metadata.op_code, code);
+    reply.metadata.recursion_available = true;
+    reply.queries = query.queries.clone();
+    let data = addresses.into_iter().map(RData::from).filter(|data| data.record_type() == question.query_type);
+    reply.answers.extend(data.map(|data| Record::from_rdata(question.name.clone(), 60, data)));
+    reply
+}

@@ -1,0 +1,50 @@
+//! `crackbox serve` on free ports.
+
+use std::net::SocketAddr;
+use std::process::Command;
+
+use super::{OPEN_TO_ORIGIN, Run, Running, World, words};
+
+pub(crate) const PLACEHOLDER: &str = "sk-ant-PLACEHOLDER-chosen";
+/// The key, for `api.test` on the origin's port.
+pub(crate) const SECRET: &str = "--secret API_KEY@api.test:{port} --placeholder API_KEY=sk-ant-PLACEHOLDER-chosen";
+
+pub(crate) struct Proxy<'a> {
+    pub(crate) address: SocketAddr,
+    pub(crate) dns: SocketAddr,
+    pub(crate) process: Running,
+    world: &'a World,
+}
+
+impl World {
+    /// Names may resolve to the origin, and it is trusted.
+    pub(crate) fn serve(&self, policy: &str) -> Proxy<'_> {
+        self.serve_only(&format!("{OPEN_TO_ORIGIN} {policy}"))
+    }
+
+    pub(crate) fn serve_only(&self, policy: &str) -> Proxy<'_> {
+        let places = "--listen 0 --dns-listen 0 --data-dir {root}/data --audit {root}/audit.jsonl";
+        let process = self.crackbox(&format!("serve {places} {policy}")).start();
+        let address = process.line_after("proxy listening on ").parse().unwrap();
+        self.write("bundle.pem", self.read("data/ca.pem") + &self.origin.root);
+        Proxy { address, dns: process.line_after("dns listening on ").parse().unwrap(), process, world: self }
+    }
+}
+
+impl Proxy<'_> {
+    /// Trusts both the origin and the proxy's CA. `{ph}` is the placeholder and `{proxy}` our address.
+    pub(crate) fn curl(&self, arguments: &str) -> Command {
+        let line =
+            format!("-sS --suppress-connect-headers --proxy http://{{proxy}} --cacert {{root}}/bundle.pem {arguments}");
+        let line = line.replace("{ph}", PLACEHOLDER).replace("{proxy}", &self.address.to_string());
+        let mut command = self.world.command("curl");
+        command.args(words(&self.world.fill(&line)));
+        command
+    }
+
+    pub(crate) fn dig(&self, arguments: &str) -> Command {
+        let mut command = self.world.command("dig");
+        command.args(["@127.0.0.1", "-p", &self.dns.port().to_string(), "+tries=1", "+time=30"]).args(words(arguments));
+        command
+    }
+}

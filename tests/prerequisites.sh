@@ -1,0 +1,36 @@
+#!/bin/sh
+# Installs the programs that the tests drive, and a Python environment in the folder $1.
+set -eu
+venv=$1
+packages="bind9-dnsutils brotli build-essential ca-certificates curl git iproute2 python3-venv tinyproxy-bin tmux zstd"
+
+as_root() {
+    if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+if command -v dpkg-query >/dev/null; then
+    missing=
+    for package in $packages; do
+        [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing="$missing $package"
+    done
+    if [ -n "$missing" ]; then
+        echo "installing:$missing"
+        as_root apt-get -o DPkg::Lock::Timeout=120 update -qq || true
+        # shellcheck disable=SC2086
+        as_root env DEBIAN_FRONTEND=noninteractive apt-get -o DPkg::Lock::Timeout=120 install -y -qq \
+            --no-install-recommends $missing >/dev/null || echo "could not install them; tests that need them will say so"
+    fi
+else
+    echo "this system has no apt; tests skip what is missing of: $packages"
+fi
+
+cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
+cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
+
+if ! cmp -s tests/requirements.txt "$venv/requirements.txt"; then
+    python=/usr/bin/python3
+    [ -x "$python" ] || python=python3
+    "$python" -m venv "$venv"
+    "$venv/bin/pip" install --quiet --disable-pip-version-check -r tests/requirements.txt
+    cp tests/requirements.txt "$venv/"
+fi
