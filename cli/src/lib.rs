@@ -3,8 +3,10 @@
 mod audit_file;
 mod command;
 mod data_dir;
+mod docker;
 mod failure;
 mod guest;
+mod listen;
 mod policy;
 #[cfg(target_os = "linux")]
 mod sandbox;

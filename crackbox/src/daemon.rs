@@ -1,18 +1,21 @@
 //! Starts the workers and attaches listeners to their doors.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crackbox_policy::{Host, Target};
 use crackbox_relay::{Accepted, Pool, Workers, tls};
+use futures_util::future::{FutureExt, OptionFuture};
+use ipnet::IpNet;
 use tokio::net::TcpStream;
 
 use crate::audit::{Audit, AuditSink, AuditWriter, Via};
 use crate::ca::Authority;
 use crate::client::Client;
+use crate::dns::DnsAnswers;
 use crate::dns::forward::Forwarder;
 use crate::dns::synthetic::SyntheticAddresses;
 use crate::door::capture::Capture;
@@ -34,8 +37,9 @@ pub struct Config {
     pub upstream_proxy: Option<UpstreamProxy>,
     /// The system's resolvers if unset.
     pub dns_upstream: Option<SocketAddr>,
-    /// Answer allowed names with addresses in [`SYNTHETIC_RANGE`](crate::SYNTHETIC_RANGE) and forward no query.
-    pub synthetic_dns: bool,
+    pub dns_answers: DnsAnswers,
+    /// If set, the only addresses that are served.
+    pub clients: Option<IpNet>,
     pub deny_style: DenyStyle,
     pub audit: Option<AuditSink>,
     pub workers: NonZeroUsize,
@@ -57,6 +61,8 @@ pub(crate) struct Shared {
     pub(crate) deny_style: DenyStyle,
     pub(crate) forwarder: Forwarder,
     pub(crate) synthetic: Option<SyntheticAddresses>,
+    pub(crate) dns_answers: DnsAnswers,
+    clients: Option<IpNet>,
     /// One for each worker.
     pub(crate) pools: Vec<Arc<Pool>>,
 }
@@ -70,7 +76,8 @@ impl Config {
             roots: None,
             upstream_proxy: None,
             dns_upstream: None,
-            synthetic_dns: false,
+            dns_answers: DnsAnswers::Forwarded,
+            clients: None,
             deny_style: DenyStyle::default(),
             audit: None,
             workers: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
@@ -91,7 +98,9 @@ impl Daemon {
             authority: config.authority,
             audit,
             deny_style: config.deny_style,
-            synthetic: config.synthetic_dns.then(SyntheticAddresses::default),
+            synthetic: (config.dns_answers == DnsAnswers::Synthetic).then(SyntheticAddresses::default),
+            dns_answers: config.dns_answers,
+            clients: config.clients,
             pools: workers.all().iter().map(|worker| Pool::new(tls.clone(), worker)).collect(),
         });
         Ok(Self { workers, shared, _audit_writer: audit_writer })
@@ -111,6 +120,12 @@ impl Daemon {
 
     pub fn serve_dns_udp(&self, socket: UdpSocket) -> io::Result<()> {
         dns::listen::serve_udp(&self.shared, &self.workers, &socket)
+    }
+
+    /// Serves connections that a firewall redirected here, or that came because DNS gave this address for every name.
+    pub fn serve_transparent(&self, listener: TcpListener) -> io::Result<()> {
+        self.shared.gate.protect(listener.local_addr()?);
+        self.accept(listener, door::transparent::serve)
     }
 
     /// Serves a listener in a sandbox's network. `classify` tells from the address dialled what the client wanted.
@@ -145,13 +160,19 @@ impl Daemon {
         Fut: Future<Output = ()> + Send + 'static,
     {
         let shared = self.shared.clone();
-        self.workers.accept(listener, move |Accepted { stream, worker, slot, .. }| {
-            door(Arc::new(Client::new(shared.clone(), worker, slot)), stream)
+        self.workers.accept(listener, move |Accepted { stream, peer, worker, slot }| {
+            let served =
+                shared.serves(peer.ip()).then(|| door(Arc::new(Client::new(shared.clone(), worker, slot)), stream));
+            OptionFuture::from(served).map(drop)
         })
     }
 }
 
 impl Shared {
+    pub(crate) fn serves(&self, peer: IpAddr) -> bool {
+        self.clients.is_none_or(|clients| clients.contains(&peer.to_canonical()))
+    }
+
     /// Puts back the name behind a synthetic address.
     pub(crate) fn named(&self, target: Target) -> Target {
         let name = match (&self.synthetic, &target.host) {

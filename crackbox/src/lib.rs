@@ -23,6 +23,7 @@ mod upstream_proxy;
 pub use audit::{AuditSink, Record, Verdict, Via};
 pub use ca::{Authority, AuthorityError};
 pub use daemon::{Config, Daemon};
+pub use dns::DnsAnswers;
 pub use dns::synthetic::SYNTHETIC_RANGE;
 pub use door::capture::Capture;
 pub use refusal::DenyStyle;

@@ -1,11 +1,15 @@
 //! A client of the proxy, and what it may do.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crackbox_policy::{Admission, Host, Policy, Target};
+use parking_lot::Mutex;
 
 use crate::secret::{Secret, SecretError};
+
+const MAX_LOOKUPS: usize = 256;
 
 /// A policy and the secrets that go with it. It never changes, so a request reads it without a lock.
 #[derive(Debug)]
@@ -19,6 +23,8 @@ pub struct Profile {
 pub(crate) struct Sandbox {
     pub(crate) name: Arc<str>,
     profile: Arc<Profile>,
+    /// The names last answered with the one fixed address.
+    lookups: Mutex<VecDeque<Host>>,
 }
 
 impl Profile {
@@ -52,7 +58,23 @@ impl Profile {
 
 impl Sandbox {
     pub(crate) fn new(name: &str, profile: Profile) -> Self {
-        Self { name: name.into(), profile: Arc::new(profile) }
+        Self { name: name.into(), profile: Arc::new(profile), lookups: Mutex::default() }
+    }
+
+    pub(crate) fn note_lookup(&self, host: &Host) {
+        let mut lookups = self.lookups.lock();
+        lookups.retain(|known| known != host);
+        lookups.truncate(MAX_LOOKUPS - 1);
+        lookups.push_front(host.clone());
+    }
+
+    /// Of the names looked up, the only one that may speak any protocol on `port`.
+    pub(crate) fn sole_target_on(&self, port: u16) -> Option<Target> {
+        let (profile, lookups) = (self.profile(), self.lookups.lock());
+        let targets = lookups.iter().map(|host| Target { host: host.clone(), port });
+        let mut fitting = targets
+            .filter(|target| profile.policy.admit(target).is_ok_and(|admission| admission.allows_any_protocol()));
+        fitting.next().filter(|_| fitting.next().is_none())
     }
 
     pub(crate) fn profile(&self) -> Arc<Profile> {

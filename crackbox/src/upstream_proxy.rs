@@ -15,6 +15,10 @@ pub struct UpstreamProxy {
 }
 
 impl UpstreamProxy {
+    pub fn target(&self) -> &Target {
+        &self.target
+    }
+
     pub fn has_credentials(&self) -> bool {
         self.credentials.is_some()
     }

@@ -1,33 +1,45 @@
 //! `crackbox serve`: the proxy as a daemon.
 
-use std::net::{SocketAddr, TcpListener, ToSocketAddrs, UdpSocket};
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use crackbox::{Authority, Daemon};
-use tokio::signal::unix::{SignalKind, signal};
+use crackbox::{Authority, Daemon, DnsAnswers};
+use crackbox_policy::parse_range;
+use ipnet::IpNet;
 
 use crate::audit_file::Destination;
 use crate::data_dir;
 use crate::failure::{BAD_USAGE, FAILED, Failure, OrExit};
+use crate::listen::{StopSignal, bind, bind_dns, listen_address};
 use crate::policy::{Plan, PolicyFlags};
 use crate::terminal::say;
 
 /// How long open connections get after SIGTERM or SIGINT.
 const DRAIN_DEADLINE: Duration = Duration::from_secs(5);
-/// Tries at finding a port that is free for both UDP and TCP.
-const FREE_PORT_TRIES: usize = 16;
 
 #[derive(clap::Args)]
 pub(super) struct Serve {
     /// Where the proxy listens; :PORT means every interface
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:3128", value_parser = listen_address)]
     listen: SocketAddr,
+    /// Serve only clients in this range
+    #[arg(long, value_name = "CIDR", value_parser = |text: &str| parse_range(text).map_err(|error| error.to_string()))]
+    clients: Option<IpNet>,
     /// Also filter DNS here, over UDP and TCP
     #[arg(long, value_name = "ADDRESS", value_parser = listen_address)]
     dns_listen: Option<SocketAddr>,
+    /// Answer allowed names with this address, where --transparent listens, and forward no query
+    #[arg(long, value_name = "IP", requires = "dns_listen")]
+    dns_answer: Option<IpAddr>,
+    /// Serve redirected connections here, by the name that they ask for; repeatable
+    #[arg(long, value_name = "ADDRESS", value_parser = listen_address)]
+    transparent: Vec<SocketAddr>,
+    /// Write the roots that clients need, ours among them, to this file
+    #[arg(long, value_name = "FILE")]
+    bundle: Option<PathBuf>,
     /// Where the certificate authority is kept [default: crackbox in the XDG state folder]
     #[arg(long, value_name = "FOLDER")]
     data_dir: Option<PathBuf>,
@@ -59,12 +71,22 @@ impl Serve {
             say!("give clients {}={}", secret.name(), secret.placeholder());
         }
         say!("clients must trust {}", folder.join("ca.pem").display());
+        if let Some(path) = &self.bundle {
+            std::fs::write(path, plan.bundle(authority.certificate_pem()))
+                .with_context(|| format!("cannot write {}", path.display()))?;
+        }
         let mut config = plan.into_config(authority);
-        config.audit = audit;
+        config.dns_answers = self.dns_answer.map_or(DnsAnswers::Forwarded, DnsAnswers::Fixed);
+        (config.audit, config.clients) = (audit, self.clients);
         let daemon = Daemon::start(config)?;
         if let Some((udp, tcp)) = dns {
             say!("dns listening on {}", tcp.local_addr()?);
             daemon.serve_dns(udp, tcp)?;
+        }
+        for address in self.transparent {
+            let listener = bind(address, "--transparent")?;
+            say!("transparent listening on {}", listener.local_addr()?);
+            daemon.serve_transparent(listener)?;
         }
         let address = proxy.local_addr()?;
         daemon.serve_proxy(proxy)?;
@@ -74,57 +96,4 @@ impl Serve {
         daemon.drain(DRAIN_DEADLINE);
         Ok(())
     }
-}
-
-/// SIGTERM or SIGINT.
-pub(crate) struct StopSignal {
-    runtime: tokio::runtime::Runtime,
-    signals: [tokio::signal::unix::Signal; 2],
-}
-
-impl StopSignal {
-    pub(crate) fn watch() -> Result<Self> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
-        let signals = {
-            let _inside = runtime.enter();
-            [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]
-        };
-        Ok(Self { runtime, signals })
-    }
-
-    pub(crate) fn wait(self) {
-        let [mut terminate, mut interrupt] = self.signals;
-        self.runtime.block_on(async {
-            tokio::select! {
-                _ = terminate.recv() => {}
-                _ = interrupt.recv() => {}
-            }
-        });
-    }
-}
-
-pub(crate) fn listen_address(text: &str) -> Result<SocketAddr, String> {
-    let text = text.trim();
-    let whole = match text.strip_prefix(':') {
-        Some(port) => format!("0.0.0.0:{port}"),
-        None if text.parse::<u16>().is_ok() => format!("127.0.0.1:{text}"),
-        None => text.into(),
-    };
-    let found = whole.to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
-    found.ok_or_else(|| "write HOST:PORT, :PORT for every interface, or PORT for loopback".into())
-}
-
-pub(crate) fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
-    crackbox_relay::bind(address)
-        .map_err(|error| anyhow::anyhow!("cannot listen on {address}: {error}; choose another {flag}"))
-}
-
-pub(crate) fn bind_dns(address: SocketAddr) -> Result<(UdpSocket, TcpListener)> {
-    let attempt = || {
-        let tcp = bind(address, "--dns-listen")?;
-        let udp = UdpSocket::bind(tcp.local_addr()?);
-        Ok((udp.with_context(|| format!("cannot listen on UDP {address}; choose another --dns-listen"))?, tcp))
-    };
-    let retries = if address.port() == 0 { FREE_PORT_TRIES } else { 0 };
-    (0..retries).find_map(|_| attempt().ok()).map_or_else(attempt, Ok)
 }

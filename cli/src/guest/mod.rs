@@ -1,18 +1,30 @@
-//! The variables and arguments of a confined command, whatever confines it.
+//! The variables, arguments and files of a confined command, whatever confines it.
 
+pub(crate) mod covers;
+mod credential_files;
 mod credentials;
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::net::SocketAddr;
+use std::num::NonZeroUsize;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::PathBuf;
+use std::time::Duration;
 
-use crackbox::Profile;
+use crackbox::{AuditSink, Profile};
+
+use crate::policy::{Plan, Settings};
+use crate::summary::Summary;
 
 /// Where the sandbox finds the system's roots, those of `--upstream-ca`, and our own.
 pub(crate) const BUNDLE_PATH: &str = "/run/crackbox/ca-bundle.pem";
 /// A shorter value turns up inside other text by chance, so it is replaced only where it stands alone.
 pub(crate) const MIN_SOUGHT: usize = 8;
+
+/// For what the command sent just before it ended to reach its origin.
+pub(crate) const DRAIN_DEADLINE: Duration = Duration::from_millis(500);
+pub(crate) const MAX_WORKERS: NonZeroUsize = NonZeroUsize::new(4).unwrap();
 
 const BUNDLE_VARIABLES: [&str; 14] = [
     "AWS_CA_BUNDLE",
@@ -45,6 +57,20 @@ const HOST_VARIABLES: [&str; 10] = [
     "TMPDIR",
     "XDG_RUNTIME_DIR",
 ];
+
+/// One run, as either sandbox is given it.
+pub(crate) struct Launch {
+    pub(crate) plan: Plan,
+    pub(crate) settings: Settings,
+    /// With placeholders in place of real values.
+    pub(crate) command: Vec<OsString>,
+    /// Folders with crackbox's keys.
+    pub(crate) state: Vec<PathBuf>,
+    /// Feeds `summary` too.
+    pub(crate) audit: Option<AuditSink>,
+    pub(crate) summary: Summary,
+    pub(crate) quiet: bool,
+}
 
 #[derive(Default)]
 pub(crate) struct Environment {

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::flags::PolicyFlags;
-pub(crate) use self::plan::{Confinement, Plan};
+pub(crate) use self::plan::{Confinement, HOST_ALIAS, Plan};
 
 /// One value of a flag, or of the key of the same name.
 #[derive(Clone, Serialize, Deserialize)]
@@ -22,7 +22,7 @@ pub(crate) struct Setting {
     pub(crate) place: Option<String>,
 }
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(crate) struct Settings {
     /// Of a key that takes one value, the last counts.
     pub(crate) list: Vec<Setting>,

@@ -79,6 +79,7 @@ impl Plan {
             policy.allow(rule);
         }
         pin_host_alias(&mut policy)?;
+        confinement.hide.extend(secrets.iter().filter_map(|secret| secret_file(secret.name())));
         confinement.protect.extend(settings.files.iter().cloned());
         if let Some(Destination::File(path)) = &audit {
             confinement.protect.push(path.clone());
@@ -97,8 +98,27 @@ impl Plan {
         })
     }
 
+    /// From the variable `name`, or else from the file that `name_FILE` names, as Docker's secrets are given.
     pub(crate) fn variable(name: &str) -> Option<SecretValue> {
-        std::env::var(name).ok().map(|value| SecretValue::new(&value)).filter(|value| !value.expose().is_empty())
+        let from_file = || text_file::read(&secret_file(name)?).inspect_err(|error| say!("{error:#}")).ok();
+        let value = std::env::var(name).ok().filter(|value| !value.trim().is_empty()).or_else(from_file)?;
+        Some(SecretValue::new(&value)).filter(|value| !value.expose().is_empty())
+    }
+
+    /// The flag, if any, that names a server which only this network namespace can reach.
+    pub(crate) fn upstream_on_loopback(&self) -> Option<&'static str> {
+        let is_local = |host: &Host| match host {
+            Host::Ip(ip) => ip.is_loopback(),
+            Host::Name(name) => name.as_str() == "localhost",
+        };
+        let proxy = self.upstream.proxy.as_ref().filter(|proxy| is_local(&proxy.target().host));
+        let dns = self.upstream.dns.filter(|address| address.ip().is_loopback());
+        proxy.map(|_| "--upstream-proxy").or(dns.map(|_| "--dns-upstream"))
+    }
+
+    /// All that a client must trust.
+    pub(crate) fn bundle(&self, authority_pem: &str) -> String {
+        format!("{authority_pem}{}", self.roots)
     }
 
     pub(crate) fn into_config(self, authority: Authority) -> Config {
@@ -182,6 +202,10 @@ impl Draft {
         self.confinement.protect.push(path.into());
         Ok(())
     }
+}
+
+fn secret_file(name: &str) -> Option<PathBuf> {
+    std::env::var_os(format!("{name}_FILE")).map(PathBuf::from)
 }
 
 fn parse_pin(text: &str) -> Option<(Name, IpAddr)> {

@@ -30,7 +30,7 @@ pub(super) struct Job {
 }
 
 /// How the command ended.
-pub(crate) enum Ending {
+pub(super) enum Ending {
     Exited(u8),
     Killed {
         signal: i32,
@@ -125,7 +125,7 @@ impl Drop for Job {
 
 impl Ending {
     /// Ends as the command did. A shell script stops on Ctrl-C only if it gets the signal and its child dies of it.
-    pub(crate) fn repeat(self) -> ExitCode {
+    pub(super) fn repeat(self) -> ExitCode {
         match self {
             Self::Exited(status) => status.into(),
             Self::Killed { signal: number, from_terminal } => {

@@ -5,7 +5,6 @@
 //! Its child, *init*, is PID 1 inside: it builds the file view, gives up its privileges and starts the command.
 
 mod channel;
-mod credential_files;
 mod init;
 mod job;
 mod keeper;
@@ -20,19 +19,54 @@ mod view;
 mod wiring;
 
 use std::ffi::OsString;
+use std::process::ExitCode;
 
+use anyhow::Result;
+use crackbox::{Authority, Daemon, DnsAnswers};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::keeper::enter_if_keeper;
-pub(crate) use self::supervisor::Supervisor;
-pub(crate) use self::view::View;
-pub(crate) use self::wiring::{PROXY_ADDRESS, Wiring};
+use self::supervisor::Supervisor;
+use self::view::View;
+use self::wiring::{PROXY_ADDRESS, Wiring};
+use crate::guest::{self, DRAIN_DEADLINE, Environment, Launch, MAX_WORKERS};
+use crate::terminal::say;
 
 /// Everything that the keeper and init are told. It holds placeholders, never a real value.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Spec {
-    pub(crate) command: Vec<OsString>,
-    pub(crate) variables: Vec<(OsString, OsString)>,
-    pub(crate) view: View,
-    pub(crate) wiring: Wiring,
+struct Spec {
+    command: Vec<OsString>,
+    variables: Vec<(OsString, OsString)>,
+    view: View,
+    wiring: Wiring,
+}
+
+/// To be called before any thread starts.
+pub(crate) fn run(Launch { plan, command, state, audit, summary, quiet, .. }: Launch) -> Result<ExitCode> {
+    let supervisor = Supervisor::start()?;
+    let authority = Authority::ephemeral()?;
+    let mut environment = Environment::inherited();
+    environment.wire(&guest::proxy_url(PROXY_ADDRESS));
+    environment.finish(&plan.confinement.env, &plan.profile);
+    let view =
+        View::new(&plan.confinement, &state, &command[0], &plan.profile, plan.bundle(authority.certificate_pem()))?;
+    if !quiet {
+        if !environment.withheld.is_empty() {
+            say!("withheld {} (--env NAME passes one)", environment.withheld.join(", "));
+        }
+        view.notices.iter().for_each(|notice| say!("{notice}"));
+    }
+    let variables = environment.variables.into_iter().collect();
+    let spec = Spec { command, variables, view, wiring: Wiring::new(&plan.profile) };
+
+    let mut config = plan.into_config(authority);
+    config.sandbox_name = format!("run-{}", std::process::id());
+    (config.dns_answers, config.audit, config.workers) =
+        (DnsAnswers::Synthetic, audit, config.workers.min(MAX_WORKERS));
+    let daemon = Daemon::start(config)?;
+    let ending = supervisor.run(&spec, &daemon)?;
+    daemon.drain(DRAIN_DEADLINE);
+    drop(daemon);
+    summary.print();
+    Ok(ending.repeat())
 }

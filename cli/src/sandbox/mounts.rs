@@ -15,8 +15,9 @@ use rustix::mount::{
 };
 
 use super::sys;
-use super::view::{Cover, View};
+use super::view::View;
 use crate::guest::BUNDLE_PATH;
+use crate::guest::covers::Cover;
 
 const DEVICES: [&str; 6] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/tty"];
 const DEVICE_LINKS: [(&str, &str); 5] = [

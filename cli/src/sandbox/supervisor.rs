@@ -21,7 +21,7 @@ use crate::terminal::say;
 /// Attempts read from the watch before signals and reports get their turn.
 const SYN_BATCH: usize = 256;
 
-pub(crate) struct Supervisor {
+pub(super) struct Supervisor {
     keeper: Child,
     channel: Channel,
     job: Job,
@@ -31,7 +31,7 @@ pub(crate) struct Supervisor {
 
 impl Supervisor {
     /// To be called before any thread starts. The keeper makes its namespaces while the caller prepares the rest.
-    pub(crate) fn start() -> Result<Self> {
+    pub(super) fn start() -> Result<Self> {
         for stream in [std::io::stdin().as_fd(), std::io::stdout().as_fd(), std::io::stderr().as_fd()] {
             let is_folder = FileType::from_raw_mode(fstat(stream)?.st_mode).is_dir();
             ensure!(!is_folder, "a standard stream is a folder, which would lead out of the sandbox; redirect a file");
@@ -52,7 +52,7 @@ impl Supervisor {
     }
 
     /// Returns when the command has ended and nothing is left inside.
-    pub(crate) fn run(mut self, spec: &Spec, daemon: &Daemon) -> Result<Ending> {
+    pub(super) fn run(mut self, spec: &Spec, daemon: &Daemon) -> Result<Ending> {
         let mut file = File::from(memfd_create("spec", MemfdFlags::CLOEXEC)?);
         file.write_all(&serde_json::to_vec(spec)?)?;
         self.channel.send_with(&self.job.start(), file).context("the sandbox did not start; it needs Linux 5.12")?;

@@ -12,13 +12,13 @@ pub(super) const GATEWAY: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 pub(super) const GUEST: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
 /// In the range that RFC 5180 sets aside, as RFC 2544 does for the two above.
 pub(super) const GUEST_V6: Ipv6Addr = Ipv6Addr::new(0x2001, 2, 0, 0, 0, 0, 0, 2);
-pub(crate) const PROXY_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(GATEWAY), 3128);
+pub(super) const PROXY_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(GATEWAY), 3128);
 pub(super) const DNS_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(GATEWAY), 53);
 /// More ranges than this share a default route. Each connection is judged either way.
 const MAX_ROUTES: usize = 256;
 
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Wiring {
+pub(super) struct Wiring {
     /// Where the gateway listens from the start.
     pub(super) ports: BTreeSet<u16>,
     /// Whether it must also listen on whichever port the command dials.
@@ -33,7 +33,7 @@ pub(crate) struct Wiring {
 }
 
 impl Wiring {
-    pub(crate) fn new(profile: &Profile) -> Self {
+    pub(super) fn new(profile: &Profile) -> Self {
         let reports = profile.policy().mode() == Mode::Report;
         let mut wiring = Self { any_port: reports, ..Self::default() };
         wiring.ports.extend([DNS_ADDRESS.port(), PROXY_ADDRESS.port()].into_iter().chain(Ports::WEB));

@@ -34,6 +34,9 @@ async fn receive(shared: Arc<Shared>, socket: Arc<UdpSocket>) {
     let mut packet = vec![0; MAX_QUERY];
     loop {
         let Ok((length, peer)) = socket.recv_from(&mut packet).await else { continue };
+        if !shared.serves(peer.ip()) {
+            continue;
+        }
         match decide(&shared, &shared.sandbox, &packet[..length]) {
             Some(Action::Reply(reply)) => {
                 if let Some(bytes) = fit(&reply, reply.max_payload()) {

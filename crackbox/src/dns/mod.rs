@@ -20,6 +20,18 @@ const LOCAL_TTL: u32 = 60;
 /// The largest UDP payload that is safe from fragmentation.
 const MAX_UDP_PAYLOAD: u16 = 1232;
 
+/// What an allowed name is answered with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum DnsAnswers {
+    /// The upstream resolver's reply.
+    Forwarded,
+    /// An address of its own in [`SYNTHETIC_RANGE`](crate::SYNTHETIC_RANGE). No query leaves.
+    Synthetic,
+    /// This address, where transparent listeners wait. No query leaves.
+    Fixed(IpAddr),
+}
+
 enum Action {
     Reply(Message),
     Forward(Message, Entry),
@@ -56,6 +68,10 @@ fn decide(shared: &Shared, sandbox: &Sandbox, packet: &[u8]) -> Option<Action> {
             entry.refuse(&Refusal::Policy(denial), &target);
             return local(ResponseCode::NXDomain);
         }
+    }
+    if let DnsAnswers::Fixed(address) = shared.dns_answers {
+        sandbox.note_lookup(&target.host);
+        return Some(Action::Reply(answer(&request, &[address])));
     }
     match (&shared.synthetic, &target.host, profile.policy.fixed_addresses(&target.host)) {
         (Some(synthetic), Host::Name(name), _) => match synthetic.address_of(name) {

@@ -37,7 +37,7 @@ pub(crate) async fn serve(client: Arc<Client>, stream: TcpStream, capture: Optio
     }
 }
 
-async fn relay(client: Arc<Client>, stream: TcpStream, target: Target, mut early: Vec<u8>) {
+pub(super) async fn relay(client: Arc<Client>, stream: TcpStream, target: Target, mut early: Vec<u8>) {
     match Box::pin(tunnel::open(&client, Via::Capture, &target)).await {
         Ok(opened) => tunnel::relay(client, opened, stream, early).await,
         Err(refusal) => {

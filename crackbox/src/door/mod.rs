@@ -3,3 +3,4 @@
 pub(crate) mod capture;
 pub(crate) mod proxy;
 mod socks;
+pub(crate) mod transparent;

@@ -1,0 +1,14 @@
+# The sidecar's image, for hosts whose own executable cannot run on the engine. On Linux, `crackbox image` is quicker.
+FROM rust:1.95-bookworm AS build
+WORKDIR /source
+COPY . .
+RUN cargo build --release --locked --bin crackbox
+
+FROM debian:bookworm-slim
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
+COPY --from=build /source/target/release/crackbox /usr/local/bin/
+RUN install -d -o 65532 -g 65532 /data /public
+USER 65532:65532
+ENV XDG_STATE_HOME=/data
+ENTRYPOINT ["crackbox"]
+CMD ["serve", "--listen", ":3128"]

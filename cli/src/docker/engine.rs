@@ -1,0 +1,115 @@
+//! The connection to the engine, and its errors in plain words.
+
+use std::collections::HashMap;
+use std::error::Error as _;
+use std::io;
+use std::ops::Deref;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use bollard::Docker;
+use bollard::errors::Error;
+use bollard::models::{ContainerCreateBody, SystemVersion};
+use bollard::query_parameters::{CreateContainerOptions, RemoveContainerOptions};
+
+/// For the engine to begin its reply; a busy one queues requests.
+const TIMEOUT: Duration = Duration::from_secs(300);
+
+pub(super) struct Engine {
+    docker: Docker,
+    /// 20 for Engine 20.10.
+    pub(super) major_version: u32,
+    pub(super) architecture: String,
+}
+
+/// Runs `work` with the engine at `DOCKER_HOST`.
+pub(super) fn with<T>(work: impl AsyncFnOnce(&Engine) -> Result<T>) -> Result<T> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(async { work(&Engine::connect().await?).await });
+    // A write to a stalled pipe must not keep us.
+    runtime.shutdown_background();
+    outcome
+}
+
+impl Engine {
+    async fn connect() -> Result<Self> {
+        let host = std::env::var("DOCKER_HOST").ok().filter(|host| !host.trim().is_empty());
+        let host = host.as_deref().map_or("unix:///var/run/docker.sock", str::trim);
+        let reach = async {
+            let docker = Docker::connect_with_host(host)?.with_timeout(TIMEOUT).negotiate_version().await?;
+            Ok((docker.version().await?, docker))
+        };
+        match reach.await {
+            Ok((SystemVersion { version, arch, .. }, docker)) => {
+                let major_version = version.and_then(|text| text.split('.').next()?.parse().ok()).unwrap_or(0);
+                Ok(Self { docker, major_version, architecture: arch.unwrap_or_default() })
+            }
+            Err(Error::UnsupportedURISchemeError { .. }) => bail!("DOCKER_HOST must start with unix:// or tcp://"),
+            Err(error) if is_forbidden(&error) => {
+                bail!("you may not use the Docker engine at {host}; join the docker group, or leave out --image")
+            }
+            Err(_) => bail!("no Docker engine answers at {host}; start one, set DOCKER_HOST, or leave out --image"),
+        }
+    }
+
+    pub(super) async fn create(&self, name: &str, body: ContainerCreateBody) -> Result<String> {
+        let options = CreateContainerOptions { name: Some(name.into()), ..Default::default() };
+        Ok(self.docker.create_container(Some(options), body).await.plainly()?.id)
+    }
+
+    /// With its anonymous volumes. One that is gone already is no error.
+    pub(super) async fn remove_container(&self, id: &str) -> Result<()> {
+        let options = RemoveContainerOptions { v: true, force: true, link: false };
+        match self.docker.remove_container(id, Some(options)).await {
+            Err(error) if matches!(status(&error), Some(404 | 409)) => Ok(()),
+            removed => removed.plainly().context("cannot remove a container"),
+        }
+    }
+}
+
+impl Deref for Engine {
+    type Target = Docker;
+
+    fn deref(&self) -> &Docker {
+        &self.docker
+    }
+}
+
+pub(super) trait Plainly<T> {
+    /// Keeps the engine's own words and drops the client's around them.
+    fn plainly(self) -> Result<T>;
+}
+
+impl<T> Plainly<T> for Result<T, Error> {
+    fn plainly(self) -> Result<T> {
+        self.map_err(|error| match error {
+            Error::DockerResponseServerError { message, .. } | Error::DockerStreamError { error: message } => {
+                anyhow!("{}", message.trim().replace('\n', " "))
+            }
+            other => anyhow!("the Docker engine failed: {other}"),
+        })
+    }
+}
+
+pub(super) fn status(error: &Error) -> Option<u16> {
+    if let Error::DockerResponseServerError { status_code, .. } = error { Some(*status_code) } else { None }
+}
+
+pub(super) fn labelled(label: &str) -> Option<HashMap<String, Vec<String>>> {
+    Some(HashMap::from([("label".into(), vec![label.into()])]))
+}
+
+pub(super) fn texts<const N: usize>(items: [&str; N]) -> Option<Vec<String>> {
+    Some(items.map(String::from).into())
+}
+
+pub(super) fn pairs<const N: usize>(items: [(&str, &str); N]) -> Option<HashMap<String, String>> {
+    Some(items.map(|(key, value)| (key.into(), value.into())).into())
+}
+
+fn is_forbidden(error: &Error) -> bool {
+    let mut causes = std::iter::successors(error.source(), |cause| (*cause).source());
+    causes.any(|cause| {
+        cause.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::PermissionDenied)
+    })
+}

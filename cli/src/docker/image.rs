@@ -1,0 +1,131 @@
+//! The sidecar's image: this executable, the libraries that it loads, and the system's roots.
+
+use std::fs::{self, File};
+use std::io;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use aws_lc_rs::digest::{SHA256, digest};
+use bollard::query_parameters::{CreateImageOptions, ListImagesOptions, RemoveImageOptions, TagImageOptions};
+use crackbox_relay::tls;
+use futures_util::TryStreamExt;
+use tar::{Builder, EntryType, Header};
+
+use super::engine::{Engine, Plainly, labelled};
+use super::pull;
+use crate::terminal::say;
+
+pub(super) const USER: u64 = 65_532;
+const REPOSITORY: &str = "crackbox-sidecar";
+const LABEL: &str = "crackbox.image";
+const EXECUTABLE: &str = "/proc/self/exe";
+
+/// The image to use, pulled or built if the engine lacks it.
+pub(super) async fn for_sidecar(engine: &Engine, chosen: Option<&str>, quiet: bool) -> Result<String> {
+    if let Some(chosen) = chosen {
+        return pull::ensure(engine, chosen, quiet).await.map(|()| chosen.into());
+    }
+    let ours = std::env::consts::ARCH.replace("x86_64", "amd64").replace("aarch64", "arm64");
+    ensure!(
+        cfg!(target_os = "linux") && engine.architecture.starts_with(&ours),
+        "this executable cannot run on that engine; build the Dockerfile and give --proxy-image"
+    );
+    let name = format!("{REPOSITORY}:{}", build_tag()?);
+    if engine.inspect_image(&name).await.is_ok() {
+        return Ok(name);
+    }
+    // Runs that start together would each import it, and leave all but one copy nameless.
+    let lock = File::open(EXECUTABLE)?;
+    let _lock = tokio::task::spawn_blocking(move || lock.lock().map(|()| lock)).await?;
+    if engine.inspect_image(&name).await.is_err() {
+        if !quiet {
+            say!("building the image {name}");
+        }
+        import(engine, &name).await.context("cannot build the sidecar's image")?;
+    }
+    Ok(name)
+}
+
+pub(super) async fn add_tag(engine: &Engine, image: &str, name: &str) -> Result<()> {
+    let (repository, tag) = pull::split_tag(name);
+    let options = TagImageOptions { repo: Some(repository.into()), tag: Some(tag.into()) };
+    engine.tag_image(image, Some(options)).await.plainly()
+}
+
+/// Those of other builds, unless a container uses them.
+pub(super) async fn remove_old(engine: &Engine) -> Result<usize> {
+    let (current, mut removed) = (format!("{REPOSITORY}:{}", build_tag().unwrap_or_default()), 0);
+    let options = ListImagesOptions { filters: labelled(LABEL), ..Default::default() };
+    for image in engine.list_images(Some(options)).await.plainly()? {
+        for name in
+            image.repo_tags.iter().filter(|name| name.starts_with(&format!("{REPOSITORY}:")) && **name != current)
+        {
+            removed += usize::from(engine.remove_image(name, None::<RemoveImageOptions>, None).await.is_ok());
+        }
+    }
+    Ok(removed)
+}
+
+/// Tells builds apart without reading the whole executable on every run.
+fn build_tag() -> io::Result<String> {
+    let about = fs::metadata(EXECUTABLE)?;
+    let hash = digest(&SHA256, format!("{} {:?}", about.len(), about.modified()?).as_bytes());
+    let hex: String = hash.as_ref()[..6].iter().map(|byte| format!("{byte:02x}")).collect();
+    Ok(format!("{}-{hex}", env!("CARGO_PKG_VERSION")))
+}
+
+async fn import(engine: &Engine, name: &str) -> Result<()> {
+    let changes = [
+        r#"ENTRYPOINT ["crackbox"]"#.into(),
+        r#"CMD ["serve", "--listen", ":3128"]"#.into(),
+        "ENV PATH=/bin LD_LIBRARY_PATH=/lib XDG_STATE_HOME=/data".into(),
+        format!("USER {USER}:{USER}"),
+        format!("LABEL {LABEL}=sidecar"),
+    ];
+    let options = CreateImageOptions {
+        from_src: Some("-".into()),
+        repo: Some(name.into()),
+        changes: changes.into(),
+        ..Default::default()
+    };
+    let archive = bollard::body_full(archive()?.into());
+    engine.create_image(Some(options), Some(archive), None).try_collect::<Vec<_>>().await.plainly().map(drop)
+}
+
+fn archive() -> Result<Vec<u8>> {
+    let mut archive = Builder::new(Vec::new());
+    append(&mut archive, "/bin/crackbox", 0o755, &fs::read(EXECUTABLE)?)?;
+    append(&mut archive, tls::SYSTEM_BUNDLES[0], 0o644, tls::system_roots().as_bytes())?;
+    // As `ldd` does: the loader lists `NAME => PATH (ADDRESS)`, and itself by its path alone.
+    let listing = Command::new(EXECUTABLE).arg("--version").env("LD_TRACE_LOADED_OBJECTS", "1").output()?.stdout;
+    for line in String::from_utf8_lossy(&listing).lines().filter_map(|line| Some(line.trim().rsplit_once(" (")?.0)) {
+        let (name, path) = line.split_once(" => ").unwrap_or((line, line));
+        if path.starts_with('/') {
+            let place = if name.starts_with('/') { name.into() } else { format!("/lib/{name}") };
+            append(&mut archive, &place, 0o755, &fs::read(path).with_context(|| format!("cannot read {path}"))?)?;
+        }
+    }
+    // Volumes mounted here start out with this owner.
+    for folder in ["data", "public"] {
+        let mut header = header(0o755, 0);
+        header.set_entry_type(EntryType::Directory);
+        header.set_uid(USER);
+        header.set_gid(USER);
+        archive.append_data(&mut header, folder, io::empty())?;
+    }
+    Ok(archive.into_inner()?)
+}
+
+pub(super) fn append(archive: &mut Builder<Vec<u8>>, path: &str, mode: u32, content: &[u8]) -> io::Result<()> {
+    archive.append_data(&mut header(mode, content.len()), path.trim_start_matches('/'), content)
+}
+
+fn header(mode: u32, size: usize) -> Header {
+    let mut header = Header::new_gnu();
+    header.set_mode(mode);
+    header.set_size(size as u64);
+    header.set_uid(0);
+    header.set_gid(0);
+    header.set_mtime(0);
+    header
+}

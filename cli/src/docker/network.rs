@@ -1,0 +1,122 @@
+//! A small internal network on which the host has no address.
+
+use std::collections::HashMap;
+use std::net::Ipv4Addr;
+
+use anyhow::{Context, Result, bail};
+use bollard::models::{EndpointIpamConfig, EndpointSettings, Ipam, IpamConfig, NetworkCreateRequest};
+use ipnet::Ipv4Net;
+
+use super::engine::{Engine, Plainly, pairs};
+
+const PREFIX_LEN: u8 = 29;
+/// Other runs may take a subnet between our look and our request.
+const TRIES: usize = 16;
+const MAX_CANDIDATES: usize = 1 << 16;
+/// The first engine that knows the `isolated` gateway mode. Older ones accept it and do nothing.
+const ISOLATED_SINCE: u32 = 28;
+
+pub(super) struct Network {
+    pub(super) name: String,
+    pub(super) subnet: Ipv4Net,
+}
+
+impl Network {
+    pub(super) async fn create(
+        engine: &Engine,
+        name: &str,
+        pool: Ipv4Net,
+        labels: HashMap<String, String>,
+    ) -> Result<Self> {
+        let mut taken = host_routes();
+        let networks = engine.list_networks(None).await.plainly()?;
+        let ranges = networks.into_iter().filter_map(|network| network.ipam?.config).flatten();
+        taken.extend(ranges.filter_map(|range| range.subnet?.parse::<Ipv4Net>().ok()));
+        for subnet in free_subnets(pool, &taken, super::litter::random()).take(TRIES) {
+            let range = IpamConfig { subnet: Some(subnet.to_string()), ..Default::default() };
+            let request = NetworkCreateRequest {
+                name: name.into(),
+                driver: Some("bridge".into()),
+                internal: Some(true),
+                // Without it a container's interface has no IPv6 address at all, not even a link-local one.
+                enable_ipv6: Some(false),
+                ipam: Some(Ipam { config: Some(vec![range]), ..Default::default() }),
+                options: without_host_address(engine.major_version),
+                labels: Some(labels.clone()),
+                ..Default::default()
+            };
+            match engine.create_network(request).await.plainly() {
+                Err(error) if error.to_string().contains("overlap") => {}
+                created => return created.map(|_| Self { name: name.into(), subnet }).context("cannot make a network"),
+            }
+        }
+        bail!("no /{PREFIX_LEN} is free in {pool}; run `crackbox gc`, or choose another --subnet")
+    }
+
+    /// The first address is reserved for a gateway that is not there.
+    pub(super) fn sidecar(&self) -> Ipv4Addr {
+        Ipv4Addr::from_bits(self.subnet.network().to_bits() + 2)
+    }
+
+    pub(super) fn workload(&self) -> Ipv4Addr {
+        Ipv4Addr::from_bits(self.subnet.network().to_bits() + 3)
+    }
+}
+
+pub(super) fn endpoint_at(address: Ipv4Addr) -> EndpointSettings {
+    let fixed = EndpointIpamConfig { ipv4_address: Some(address.to_string()), ..Default::default() };
+    EndpointSettings { ipam_config: Some(fixed), ..Default::default() }
+}
+
+/// On a merely internal network, the host's services answer at the gateway's address.
+fn without_host_address(engine_version: u32) -> Option<HashMap<String, String>> {
+    if engine_version < ISOLATED_SINCE {
+        return pairs([("com.docker.network.bridge.inhibit_ipv4", "true")]);
+    }
+    pairs([
+        ("com.docker.network.bridge.gateway_mode_ipv4", "isolated"),
+        ("com.docker.network.bridge.gateway_mode_ipv6", "isolated"),
+    ])
+}
+
+/// Starting from a random one, so that runs that start together seldom collide.
+fn free_subnets(pool: Ipv4Net, taken: &[Ipv4Net], random: u32) -> impl Iterator<Item = Ipv4Net> {
+    let mut all: Vec<_> = pool.trunc().subnets(PREFIX_LEN).into_iter().flatten().take(MAX_CANDIDATES).collect();
+    let start = random as usize % all.len().max(1);
+    all.rotate_left(start);
+    all.into_iter().filter(|subnet| !taken.iter().any(|other| other.contains(subnet) || subnet.contains(other)))
+}
+
+/// Apart from default routes, and the halves that VPNs split one into.
+fn host_routes() -> Vec<Ipv4Net> {
+    let table = std::fs::read_to_string("/proc/net/route").unwrap_or_default();
+    let route = |line: &str| {
+        let column = |index| {
+            Some(Ipv4Addr::from(u32::from_str_radix(line.split_whitespace().nth(index)?, 16).ok()?.to_ne_bytes()))
+        };
+        Ipv4Net::with_netmask(column(1)?, column(7)?).ok()
+    };
+    table.lines().filter_map(route).filter(|net| net.prefix_len() >= 8).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn subnets_avoid_what_is_taken() {
+        let net = |text: &str| text.parse::<Ipv4Net>().unwrap();
+        let taken = [net("10.0.0.0/28"), net("10.0.0.17/32")];
+        assert_eq!(Vec::from_iter(free_subnets(net("10.0.0.0/27"), &taken, 7)), [net("10.0.0.24/29")]);
+        assert_eq!(free_subnets(net("10.0.0.0/30"), &[], 7).count(), 0);
+    }
+
+    #[test]
+    fn each_engine_gets_the_option_that_it_obeys() {
+        let has = |version, name| {
+            without_host_address(version).unwrap().contains_key(&format!("com.docker.network.bridge.{name}"))
+        };
+        assert!(has(27, "inhibit_ipv4") && !has(27, "gateway_mode_ipv4"));
+        assert!(has(28, "gateway_mode_ipv4") && has(28, "gateway_mode_ipv6") && !has(28, "inhibit_ipv4"));
+    }
+}

@@ -1,0 +1,189 @@
+//! Starts the sidecar, briefs it, and relays its audit.
+
+use std::pin::pin;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use bollard::container::{AttachContainerResults, LogOutput};
+use bollard::models::{ContainerCreateBody, HealthConfig, HostConfig, HostConfigLogConfig, NetworkConnectRequest};
+use bollard::query_parameters::AttachContainerOptions;
+use crackbox::{AuditSink, Record};
+use futures_util::{Stream, StreamExt};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::time::timeout;
+
+use super::engine::{Engine, Plainly, pairs, texts};
+use super::image::USER;
+use super::litter::RunLabels;
+use super::network::{Network, endpoint_at};
+use super::sidecar_process::{Briefing, PROXY_PORT};
+use crate::guest::Launch;
+use crate::policy::{HOST_ALIAS, Settings};
+use crate::terminal::say;
+
+const START_TIMEOUT: Duration = Duration::from_secs(120);
+const STOP_TIMEOUT: Duration = Duration::from_secs(30);
+const HEALTH_INTERVAL: Duration = Duration::from_secs(30);
+const MAX_LINE: usize = 1 << 20;
+/// These name files of this machine, or concern the workload alone.
+const LOCAL_KEYS: [&str; 6] = ["audit", "env", "expose", "hide", "upstream-ca", "write"];
+
+pub(super) struct Sidecar<'a> {
+    pub(super) authority_pem: String,
+    engine: &'a Engine,
+    id: String,
+    input: std::pin::Pin<Box<dyn AsyncWrite + Send>>,
+    output: Lines,
+}
+
+struct Lines {
+    stream: std::pin::Pin<Box<dyn Stream<Item = Result<LogOutput, bollard::errors::Error>> + Send>>,
+    unfinished: Vec<u8>,
+}
+
+impl<'a> Sidecar<'a> {
+    pub(super) async fn start(
+        engine: &'a Engine,
+        labels: &RunLabels,
+        image: &str,
+        network: &Network,
+        egress: &str,
+        launch: &Launch,
+    ) -> Result<Self> {
+        let briefing = brief(labels, network, host_address(engine, egress).await?, launch)?;
+        let id = engine.create(&labels.name("proxy"), container(labels, image, network, egress)).await?;
+        let leg =
+            NetworkConnectRequest { container: id.clone(), endpoint_config: Some(endpoint_at(network.sidecar())) };
+        engine.connect_network(&network.name, leg).await.plainly()?;
+        let streams =
+            AttachContainerOptions { stream: true, stdin: true, stdout: true, stderr: true, ..Default::default() };
+        let AttachContainerResults { output, mut input } =
+            engine.attach_container(&id, Some(streams)).await.plainly()?;
+        engine.start_container(&id, None).await.plainly().context("cannot start the sidecar")?;
+
+        let mut output = Lines { stream: output, unfinished: Vec::new() };
+        let greeting = async {
+            input.write_all(&[serde_json::to_vec(&briefing).ok()?, b"\n".into()].concat()).await.ok()?;
+            serde_json::from_slice(&output.next().await?).ok()
+        };
+        let greeting = timeout(START_TIMEOUT, greeting).await.ok().flatten();
+        let authority_pem =
+            greeting.with_context(|| format!("the sidecar did not start; is {image} an image of this crackbox?"))?;
+        Ok(Self { authority_pem, engine, id, input, output })
+    }
+
+    /// Relays the audit while `work` runs. Then stops the sidecar, while the clean-up that `work` returned goes on.
+    pub(super) async fn attend<T>(
+        mut self,
+        mut audit: Option<AuditSink>,
+        work: impl Future<Output = (T, impl Future)>,
+    ) -> T {
+        let mut relay = pin!(async {
+            while let Some(lines) = self.output.next().await {
+                let records: Vec<Record> =
+                    serde_json::Deserializer::from_slice(&lines).into_iter().map_while(Result::ok).collect();
+                audit.iter_mut().for_each(|audit| audit(&records));
+            }
+        });
+        let mut work = pin!(work);
+        tokio::select! {
+            (outcome, clean_up) = &mut work => {
+                let _ = self.input.shutdown().await;
+                let stop = async {
+                    let _ = timeout(STOP_TIMEOUT, relay).await;
+                    self.engine.remove_container(&self.id).await
+                };
+                let _ = tokio::join!(stop, clean_up);
+                outcome
+            }
+            () = &mut relay => {
+                say!("the sidecar has died ({}), so the command has no network", cause_of_death(self.engine, &self.id).await);
+                work.await.0
+            }
+        }
+    }
+}
+
+impl Lines {
+    /// One or more whole lines of standard output. The sidecar's warnings are passed on.
+    async fn next(&mut self) -> Option<Vec<u8>> {
+        while self.unfinished.len() < MAX_LINE {
+            match self.stream.next().await?.ok()? {
+                LogOutput::StdOut { message } => self.unfinished.extend(&message),
+                other => other
+                    .to_string()
+                    .lines()
+                    .for_each(|line| say!("sidecar: {}", line.trim_start_matches("crackbox: "))),
+            }
+            if let Some(end) = memchr::memrchr(b'\n', &self.unfinished) {
+                return Some(self.unfinished.drain(..=end).collect());
+            }
+        }
+        None
+    }
+}
+
+/// The host's address on the egress network, if it has one.
+async fn host_address(engine: &Engine, egress: &str) -> Result<Option<String>> {
+    let network = engine.inspect_network(egress, None).await.plainly().context("--egress-network")?;
+    if matches!(network.driver.as_deref(), Some("host" | "null")) {
+        bail!("--egress-network {egress} cannot be joined beside another; name a bridge network");
+    }
+    Ok(network.ipam.and_then(|ipam| ipam.config?.into_iter().find_map(|range| range.gateway)))
+}
+
+fn brief(labels: &RunLabels, network: &Network, host: Option<String>, launch: &Launch) -> Result<Briefing> {
+    let (profile, mut settings) = (&launch.plan.profile, Settings::default());
+    settings.list.extend(launch.settings.list.iter().filter(|setting| !LOCAL_KEYS.contains(&&*setting.key)).cloned());
+    settings.add("placeholder", profile.secrets().map(|secret| format!("{}={}", secret.name(), secret.placeholder())));
+    if profile.policy().fixed_addresses(&HOST_ALIAS.parse()?).is_some_and(|pins| pins.iter().all(|ip| ip.is_loopback()))
+    {
+        settings.add("add-host", host.map(|host| format!("{HOST_ALIAS}:{host}")));
+    }
+    Ok(Briefing {
+        name: format!("run-{}", labels.id),
+        address: network.sidecar(),
+        subnet: network.subnet,
+        settings: settings.list,
+        values: profile.secrets().map(|secret| (secret.name().into(), secret.value().expose().into())).collect(),
+        roots: launch.plan.roots.clone(),
+    })
+}
+
+fn container(labels: &RunLabels, image: &str, network: &Network, egress: &str) -> ContainerCreateBody {
+    let proxy = format!("{}:{PROXY_PORT}", network.sidecar());
+    ContainerCreateBody {
+        image: Some(image.into()),
+        cmd: texts(["sidecar"]),
+        user: Some(format!("{USER}:{USER}")),
+        labels: Some(labels.all()),
+        // Its input closes when we go, even by SIGKILL, and it then exits.
+        open_stdin: Some(true),
+        stdin_once: Some(true),
+        attach_stdin: Some(true),
+        healthcheck: Some(HealthConfig {
+            test: texts(["CMD", "crackbox", "health", &proxy]),
+            interval: Some(HEALTH_INTERVAL.as_nanos() as i64),
+            ..Default::default()
+        }),
+        host_config: Some(HostConfig {
+            network_mode: Some(egress.into()),
+            readonly_rootfs: Some(true),
+            cap_drop: texts(["ALL"]),
+            security_opt: texts(["no-new-privileges"]),
+            sysctls: pairs([("net.ipv4.ip_unprivileged_port_start", "0"), ("net.ipv4.ip_forward", "0")]),
+            log_config: Some(HostConfigLogConfig { typ: Some("none".into()), config: None }),
+            ..Default::default()
+        }),
+        ..Default::default()
+    }
+}
+
+async fn cause_of_death(engine: &Engine, id: &str) -> String {
+    let _ = timeout(STOP_TIMEOUT, engine.wait_container(id, None).next()).await;
+    match engine.inspect_container(id, None).await.ok().and_then(|found| found.state) {
+        Some(state) if state.oom_killed == Some(true) => "out of memory".into(),
+        Some(state) => format!("exit status {}", state.exit_code.unwrap_or_default()),
+        None => "it was removed, or the engine has gone".into(),
+    }
+}

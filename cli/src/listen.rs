@@ -1,0 +1,62 @@
+//! What a daemon does around its work: binds its addresses, and waits to be stopped.
+
+use std::net::{SocketAddr, TcpListener, ToSocketAddrs, UdpSocket};
+
+use anyhow::{Context, Result};
+use tokio::signal::unix::{SignalKind, signal};
+
+/// Tries at finding a port that is free for both UDP and TCP.
+const FREE_PORT_TRIES: usize = 16;
+
+/// SIGTERM or SIGINT.
+pub(crate) struct StopSignal {
+    runtime: tokio::runtime::Runtime,
+    signals: [tokio::signal::unix::Signal; 2],
+}
+
+impl StopSignal {
+    pub(crate) fn watch() -> Result<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+        let signals = {
+            let _inside = runtime.enter();
+            [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]
+        };
+        Ok(Self { runtime, signals })
+    }
+
+    pub(crate) fn wait(self) {
+        let [mut terminate, mut interrupt] = self.signals;
+        self.runtime.block_on(async {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+        });
+    }
+}
+
+pub(crate) fn listen_address(text: &str) -> Result<SocketAddr, String> {
+    let text = text.trim();
+    let whole = match text.strip_prefix(':') {
+        Some(port) => format!("0.0.0.0:{port}"),
+        None if text.parse::<u16>().is_ok() => format!("127.0.0.1:{text}"),
+        None => text.into(),
+    };
+    let found = whole.to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or_else(|| "write HOST:PORT, :PORT for every interface, or PORT for loopback".into())
+}
+
+pub(crate) fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
+    crackbox_relay::bind(address)
+        .map_err(|error| anyhow::anyhow!("cannot listen on {address}: {error}; choose another {flag}"))
+}
+
+pub(crate) fn bind_dns(address: SocketAddr) -> Result<(UdpSocket, TcpListener)> {
+    let attempt = || {
+        let tcp = bind(address, "--dns-listen")?;
+        let udp = UdpSocket::bind(tcp.local_addr()?);
+        Ok((udp.with_context(|| format!("cannot listen on UDP {address}; choose another --dns-listen"))?, tcp))
+    };
+    let retries = if address.port() == 0 { FREE_PORT_TRIES } else { 0 };
+    (0..retries).find_map(|_| attempt().ok()).map_or_else(attempt, Ok)
+}
