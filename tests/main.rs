@@ -1,4 +1,4 @@
-//! Black-box tests: real programs against the built binaries, with every server on loopback.
+//! Black-box tests: real programs against the built binaries, with every server on loopback or on a bridge of ours.
 #![allow(clippy::unwrap_used)]
 
 #[macro_use]
@@ -6,6 +6,9 @@ mod harness;
 
 mod clients;
 mod dns;
+mod docker_job;
+mod docker_network;
+mod docker_sidecar;
 mod policy;
 mod proxy;
 mod sandbox_files;

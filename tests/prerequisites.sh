@@ -2,7 +2,7 @@
 # Installs the programs that the tests drive, and a Python environment in the folder $1.
 set -eu
 venv=$1
-packages="bind9-dnsutils brotli build-essential ca-certificates curl git iproute2 python3-venv tinyproxy-bin tmux zstd"
+packages="bind9-dnsutils brotli build-essential ca-certificates curl docker-registry git iproute2 nftables python3-venv tinyproxy-bin tmux zstd"
 
 as_root() {
     if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi

@@ -4,62 +4,8 @@ use std::os::unix::process::ExitStatusExt;
 
 use rustix::process::Signal;
 
+use crate::harness::terminal::Terminal;
 use crate::harness::{Run, World, wait_for};
-
-/// An interactive bash in a real terminal.
-struct Terminal<'a>(&'a World);
-
-impl<'a> Terminal<'a> {
-    fn open(world: &'a World) -> Self {
-        let terminal = Self(world);
-        terminal.tmux(&["-f", "/dev/null", "new-session", "-d", "-x", "200", "-y", "100", "PS1='outer> ' bash --norc"]);
-        terminal.shows("outer>");
-        terminal
-    }
-
-    fn tmux(&self, arguments: &[&str]) -> String {
-        let mut command = self.0.command("tmux");
-        let output =
-            command.env("SHELL", "/bin/sh").args(["-S", &self.0.path("tmux")]).args(arguments).output().unwrap();
-        String::from_utf8_lossy(&output.stdout).into_owned()
-    }
-
-    fn enter(&self, line: &str) -> &Self {
-        self.tmux(&["send-keys", "-l", &format!("{}\n", self.0.fill(line))]);
-        self
-    }
-
-    fn press(&self, key: &str) -> &Self {
-        self.tmux(&["send-keys", key]);
-        self
-    }
-
-    fn screen(&self) -> String {
-        self.tmux(&["capture-pane", "-p", "-J"])
-    }
-
-    #[track_caller]
-    fn shows(&self, text: &str) -> &Self {
-        wait_for(text, || self.screen().contains(text).then_some(()));
-        self
-    }
-
-    /// Waits until the outer shell has the last word.
-    #[track_caller]
-    fn prompts(&self) -> &Self {
-        wait_for("the prompt", || self.screen().trim_end().ends_with("outer>").then_some(()));
-        self
-    }
-}
-
-impl Drop for Terminal<'_> {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            eprintln!("{}", self.screen().trim_end());
-        }
-        self.tmux(&["kill-server"]);
-    }
-}
 
 #[test]
 fn status_input_and_output_pass_through() {

@@ -57,7 +57,8 @@ fn other_headers_the_query_and_the_body_are_swapped_only_on_request() {
     need!("curl");
     let world = World::new();
     let request = "-H 'x-own: {ph}' -A {ph} -d text={ph} https://api.test:{port}/echo?key={ph}";
-    world.serve(SECRET).curl(request).succeeds();
+    let proxy = world.serve(SECRET);
+    proxy.curl(request).succeeds();
     assert!(!world.origin.ever_saw(KEY));
     world.audited(json!({"unswapped": ["API_KEY"]}));
 

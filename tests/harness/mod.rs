@@ -1,13 +1,17 @@
 //! What every test shares: a scratch world with its own origin and resolver, and ways to run things in it.
 
+#[macro_use]
+pub(crate) mod docker;
 pub(crate) mod origin;
 pub(crate) mod process;
 pub(crate) mod raw;
 pub(crate) mod resolver;
 pub(crate) mod serve;
+pub(crate) mod terminal;
 
 use std::fs;
 use std::io::Write;
+use std::net::{IpAddr, Ipv4Addr};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -23,6 +27,7 @@ use self::resolver::Resolver;
 pub(crate) const KEY: &str = "sk-ant-real-0123456789abcdefghijklmnopqrstuvwxyz";
 /// Only a hang lasts this long.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 const SYSTEM_PATH: &str = "/usr/sbin:/usr/bin:/sbin:/bin:/usr/local/bin";
 const ORDINARY_USER: u32 = 61_234;
 
@@ -95,11 +100,16 @@ pub(crate) struct World {
 
 impl World {
     pub(crate) fn new() -> Self {
+        Self::at(LOOPBACK)
+    }
+
+    /// With its servers on another address of this machine.
+    fn at(address: IpAddr) -> Self {
         let folder = tempfile::Builder::new().prefix("crackbox-test-").tempdir_in("/tmp").unwrap();
         fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o755)).unwrap();
-        let origin = Origin::start(folder.path().join("repositories"));
+        let origin = Origin::start(address, folder.path().join("repositories"));
         let binary = env!("CARGO_BIN_EXE_crackbox").into();
-        let world = Self { port: origin.port, origin, resolver: Resolver::start(), binary, user: None, folder };
+        let world = Self { port: origin.port, origin, resolver: Resolver::start(address), binary, user: None, folder };
         world.write("origin.pem", &world.origin.root);
         fs::create_dir(world.path("home")).unwrap();
         fs::create_dir(world.path("work")).unwrap();
@@ -140,9 +150,10 @@ impl World {
         }
     }
 
-    /// Fills in `{port}`, `{root}` and `{crackbox}`.
+    /// Fills in `{host}`, `{port}`, `{root}` and `{crackbox}`.
     pub(crate) fn fill(&self, text: &str) -> String {
         text.replace("{port}", &self.port.to_string())
+            .replace("{host}", &self.resolver.address.ip().to_string())
             .replace("{root}", self.folder.path().to_str().unwrap())
             .replace("{crackbox}", self.binary.to_str().unwrap())
     }
@@ -204,4 +215,4 @@ impl World {
     }
 }
 
-pub(crate) const OPEN_TO_ORIGIN: &str = "--allow-private 127.0.0.1 --upstream-ca {root}/origin.pem";
+pub(crate) const OPEN_TO_ORIGIN: &str = "--allow-private {host} --upstream-ca {root}/origin.pem";

@@ -1,6 +1,7 @@
 //! An origin that speaks HTTP/1.1, and TLS with either version, on one port, and remembers what it was sent.
 
 use std::io::Write;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
@@ -55,7 +56,7 @@ pub(crate) struct State {
 }
 
 impl Origin {
-    pub(crate) fn start(repositories: PathBuf) -> Self {
+    pub(crate) fn start(address: IpAddr, repositories: PathBuf) -> Self {
         let mut params = CertificateParams::default();
         params.distinguished_name.push(DnType::CommonName, "test origin root");
         (params.is_ca, params.key_usages) =
@@ -73,7 +74,7 @@ impl Origin {
             .unwrap();
 
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
-        let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
+        let listener = runtime.block_on(TcpListener::bind((address, 0))).unwrap();
         let (port, state) =
             (listener.local_addr().unwrap().port(), Arc::new(State { repositories, ..State::default() }));
         let shared = state.clone();

@@ -1,16 +1,20 @@
 //! Servers and clients at the level of bytes.
 
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::PATIENCE;
+use super::{LOOPBACK, PATIENCE};
 
 /// Serves each connection on a thread, and returns the port.
 pub(crate) fn server(serve: impl Fn(TcpStream) -> std::io::Result<()> + Send + Sync + 'static) -> u16 {
-    let (listener, serve) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(serve));
+    server_at(LOOPBACK, serve)
+}
+
+fn server_at(address: IpAddr, serve: impl Fn(TcpStream) -> std::io::Result<()> + Send + Sync + 'static) -> u16 {
+    let (listener, serve) = (TcpListener::bind((address, 0)).unwrap(), Arc::new(serve));
     let port = listener.local_addr().unwrap().port();
     std::thread::spawn(move || {
         for stream in listener.incoming().flatten() {
@@ -23,7 +27,11 @@ pub(crate) fn server(serve: impl Fn(TcpStream) -> std::io::Result<()> + Send + S
 
 /// Speaks first, and answers only once the client has finished sending.
 pub(crate) fn greeter() -> u16 {
-    server(|mut stream| {
+    greeter_at(LOOPBACK)
+}
+
+pub(crate) fn greeter_at(address: IpAddr) -> u16 {
+    server_at(address, |mut stream| {
         stream.write_all(b"220 hello\r\n")?;
         let count = std::io::copy(&mut stream, &mut std::io::sink())?;
         writeln!(stream, "got {count} bytes")

@@ -1,4 +1,4 @@
-//! The only resolver that tests use. It gives out loopback addresses and nothing else.
+//! The only resolver that tests use. It gives out its own address, or loopback ones, and nothing else.
 
 use std::io::{Read, Write};
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
@@ -15,9 +15,9 @@ pub(crate) struct Resolver {
 
 impl Resolver {
     /// The first label picks a behaviour: `silent`, `forged`, `large`, `missing`, `dual` or `elsewhere`.
-    pub(crate) fn start() -> Self {
+    pub(crate) fn start(home: IpAddr) -> Self {
         let bind = || {
-            let tcp = TcpListener::bind("127.0.0.1:0").unwrap();
+            let tcp = TcpListener::bind((home, 0)).unwrap();
             Some((UdpSocket::bind(tcp.local_addr().unwrap()).ok()?, tcp))
         };
         let (udp, tcp) = std::iter::repeat_with(bind).flatten().next().unwrap();
@@ -30,7 +30,7 @@ impl Resolver {
                 stream.read_exact(&mut length).unwrap();
                 let mut packet = vec![0; u16::from_be_bytes(length).into()];
                 stream.read_exact(&mut packet).unwrap();
-                let reply = answer(&Message::from_vec(&packet).unwrap(), None).to_vec().unwrap();
+                let reply = answer(&Message::from_vec(&packet).unwrap(), home).to_vec().unwrap();
                 stream.write_all(&[&(reply.len() as u16).to_be_bytes(), &reply[..]].concat()).unwrap();
             }
         });
@@ -43,7 +43,7 @@ impl Resolver {
 }
 
 fn serve_udp(socket: &UdpSocket, asked: &Mutex<Vec<String>>) {
-    let mut packet = [0; 4096];
+    let (mut packet, home) = ([0; 4096], socket.local_addr().unwrap().ip());
     while let Ok((length, peer)) = socket.recv_from(&mut packet) {
         let query = Message::from_vec(&packet[..length]).unwrap();
         let name = query.queries[0].name.to_ascii();
@@ -52,11 +52,11 @@ fn serve_udp(socket: &UdpSocket, asked: &Mutex<Vec<String>>) {
         match name.split('.').next() {
             Some("silent") => continue,
             Some("large") => {
-                send(socket, &answer(&query, None).truncate());
+                send(socket, &answer(&query, home).truncate());
                 continue;
             }
             Some("forged") => {
-                let forged = answer(&query, Some([127, 6, 6, 6].into()));
+                let forged = answer(&query, [127, 6, 6, 6].into());
                 let (mut other_id, mut other_question) = (forged.clone(), forged.clone());
                 other_id.metadata.id ^= 1;
                 other_question.queries[0].name = Name::from_ascii("other.test.").unwrap();
@@ -66,20 +66,19 @@ fn serve_udp(socket: &UdpSocket, asked: &Mutex<Vec<String>>) {
             }
             _ => {}
         }
-        send(socket, &answer(&query, None));
+        send(socket, &answer(&query, home));
     }
 }
 
-fn answer(query: &Message, forced: Option<IpAddr>) -> Message {
+fn answer(query: &Message, usual: IpAddr) -> Message {
     let question = &query.queries[0];
     let name = question.name.to_ascii();
-    let addresses: Vec<IpAddr> = match (forced, name.split('.').next()) {
-        (Some(ip), _) => vec![ip],
-        (_, Some("missing")) => vec![],
-        (_, Some("large")) => (1..=200).map(|last| [127, 0, 1, last].into()).collect(),
-        (_, Some("dual")) => vec![Ipv6Addr::LOCALHOST.into(), [127, 0, 0, 1].into()],
-        (_, Some("elsewhere")) => vec![[127, 0, 0, 9].into()],
-        _ => vec![[127, 0, 0, 1].into()],
+    let addresses: Vec<IpAddr> = match name.split('.').next() {
+        Some("missing") => vec![],
+        Some("large") => (1..=200).map(|last| [127, 0, 1, last].into()).collect(),
+        Some("dual") => vec![Ipv6Addr::LOCALHOST.into(), [127, 0, 0, 1].into()],
+        Some("elsewhere") => vec![[127, 0, 0, 9].into()],
+        _ => vec![usual],
     };
     let code = if addresses.is_empty() { ResponseCode::NXDomain } else { ResponseCode::NoError };
     let mut reply = Message::error_msg(query.metadata.id, query.metadata.op_code, code);

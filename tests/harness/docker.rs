@@ -1,0 +1,154 @@
+//! The real engine. A yard is a world whose servers are on a bridge of its own, which leads nowhere else.
+
+use std::collections::BTreeSet;
+use std::io::Write;
+use std::net::IpAddr;
+use std::ops::Deref;
+use std::process::{Command, Stdio};
+use std::sync::{LazyLock, Once};
+
+use super::{OPEN_TO_ORIGIN, Run, Running, SYSTEM_PATH, World, has, require, words};
+
+/// Made of this machine's own programs, so that nothing is pulled.
+pub(crate) const IMAGE: &str = "crackbox-test-tools:1";
+const TOOLS: &str = "bash cat curl env getent grep head id ip ls mkdir sh sleep stty tr uname";
+
+pub(crate) struct Yard {
+    world: World,
+    pub(crate) network: String,
+    pub(crate) host: IpAddr,
+}
+
+/// A run whose command has started.
+pub(crate) struct Started {
+    pub(crate) process: Running,
+    pub(crate) id: String,
+}
+
+/// A yard, or a visible skip.
+macro_rules! yard {
+    () => {
+        match $crate::harness::docker::Yard::new() {
+            Some(yard) => yard,
+            None => return,
+        }
+    };
+}
+
+/// Docker's own client, which tests use to look behind crackbox's back.
+#[track_caller]
+pub(crate) fn docker(arguments: &str) -> String {
+    Command::new("docker").args(words(arguments)).succeeds().stdout.trim().into()
+}
+
+impl Yard {
+    pub(crate) fn new() -> Option<Self> {
+        static ANSWERS: LazyLock<bool> =
+            LazyLock::new(|| Command::new("docker").arg("version").output().is_ok_and(|seen| seen.status.success()));
+        static BUILT: Once = Once::new();
+        if !(require(*ANSWERS, "no Docker engine answers") && has("curl") && has("ip")) {
+            return None;
+        }
+        BUILT.call_once(build_image);
+        let name = tempfile::Builder::new().prefix("crackbox-test-").tempdir().unwrap();
+        let network = name.path().file_name().unwrap().to_str().unwrap().to_lowercase();
+        docker(&format!("network create --internal {network}"));
+        let gateway = docker(&format!("network inspect -f '{{{{(index .IPAM.Config 0).Gateway}}}}' {network}"));
+        let host = gateway.parse().unwrap();
+        Some(Self { world: World::at(host), network, host })
+    }
+
+    /// `crackbox run --image`, up to where the command goes.
+    pub(crate) fn run(&self, flags: &str) -> Command {
+        let image = if flags.contains("--image") { String::new() } else { format!("--image {IMAGE}") };
+        let mut command =
+            self.crackbox(&format!("run {image} --egress-network {} {OPEN_TO_ORIGIN} {flags}", self.network));
+        command.arg("--");
+        command
+    }
+
+    pub(crate) fn contain(&self, flags: &str, script: &str) -> Command {
+        let mut command = self.run(flags);
+        command.args(["bash", "-c", &self.fill(script)]);
+        command
+    }
+
+    /// Each line typed into it is a command.
+    pub(crate) fn open_shell(&self, flags: &str) -> Started {
+        let process = self.contain(&format!("-i {flags}"), "echo container $(uname -n); exec bash").start();
+        let container = process.line_after("container ");
+        Started {
+            process,
+            id: docker(&format!(r#"inspect -f '{{{{index .Config.Labels "crackbox.run"}}}}' {container}"#)),
+        }
+    }
+}
+
+impl Deref for Yard {
+    type Target = World;
+
+    fn deref(&self) -> &World {
+        &self.world
+    }
+}
+
+impl Drop for Yard {
+    fn drop(&mut self) {
+        let quietly = |line: String| Command::new("docker").args(words(&line)).output().unwrap().stdout;
+        // A test that ends with a run open kills it.
+        let _ = self.binary("gc").output();
+        let members = quietly(format!("ps -aq --filter network={}", self.network));
+        if !members.is_empty() {
+            quietly(format!("rm -fv {}", String::from_utf8_lossy(&members)));
+        }
+        quietly(format!("network rm {}", self.network));
+    }
+}
+
+impl Started {
+    /// Runs a line in its shell, and returns what it printed, with its status at the end.
+    #[track_caller]
+    pub(crate) fn ask(&mut self, line: &str) -> String {
+        static COUNT: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
+        let mark = format!("answer {}: ", COUNT.fetch_add(1, std::sync::atomic::Ordering::Relaxed));
+        self.process.type_in(&format!(
+            "said=$({{ {line}; }} 2>&1 </dev/null); status=$?; echo \"{mark}\"$said \"($status)\"\n"
+        ));
+        self.process.line_after(&mark).trim().into()
+    }
+
+    pub(crate) fn address_of(&self, role: &str) -> String {
+        let network = format!(r#"(index .NetworkSettings.Networks "crackbox-net-{}")"#, self.id);
+        docker(&format!("inspect -f '{{{{{network}.IPAddress}}}}' crackbox-{role}-{}", self.id))
+    }
+}
+
+/// The containers and networks of a run.
+pub(crate) fn litter(id: &str) -> usize {
+    let count = |listing: &str| docker(&format!("{listing} --filter label=crackbox.run={id}")).lines().count();
+    count("ps -aq") + count("network ls -q")
+}
+
+fn build_image() {
+    if !docker(&format!("images -q {IMAGE}")).is_empty() {
+        return;
+    }
+    let mut archive = tar::Builder::new(Vec::new());
+    let mut libraries = BTreeSet::new();
+    for tool in TOOLS.split(' ') {
+        let path =
+            SYSTEM_PATH.split(':').map(|folder| format!("{folder}/{tool}")).find(|path| std::fs::exists(path).unwrap());
+        archive.append_path_with_name(path.as_ref().unwrap(), format!("bin/{tool}")).unwrap();
+        let listing = Command::new("ldd").args(path).succeeds().stdout;
+        libraries.extend(listing.split_whitespace().filter(|word| word.starts_with('/')).map(String::from));
+    }
+    for library in libraries {
+        archive.append_path_with_name(&library, &library[1..]).unwrap();
+    }
+    archive.append_dir("tmp", "/tmp").unwrap();
+    let mut import = Command::new("docker");
+    import.args(["import", "-c", "ENV PATH=/bin", "-c", r#"CMD ["uname", "-s"]"#, "-", IMAGE]);
+    let mut import = import.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
+    import.stdin.take().unwrap().write_all(&archive.into_inner().unwrap()).unwrap();
+    assert!(import.wait().unwrap().success());
+}

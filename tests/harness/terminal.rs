@@ -1,0 +1,58 @@
+//! A real terminal with a shell in it.
+
+use super::{World, wait_for};
+
+/// An interactive bash in a real terminal.
+pub(crate) struct Terminal<'a>(&'a World);
+
+impl<'a> Terminal<'a> {
+    pub(crate) fn open(world: &'a World) -> Self {
+        let terminal = Self(world);
+        terminal.tmux(&["-f", "/dev/null", "new-session", "-d", "-x", "200", "-y", "100", "PS1='outer> ' bash --norc"]);
+        terminal.shows("outer>");
+        terminal
+    }
+
+    pub(crate) fn tmux(&self, arguments: &[&str]) -> String {
+        let mut command = self.0.command("tmux");
+        let output =
+            command.env("SHELL", "/bin/sh").args(["-S", &self.0.path("tmux")]).args(arguments).output().unwrap();
+        String::from_utf8_lossy(&output.stdout).into_owned()
+    }
+
+    pub(crate) fn enter(&self, line: &str) -> &Self {
+        self.tmux(&["send-keys", "-l", &format!("{}\n", self.0.fill(line))]);
+        self
+    }
+
+    pub(crate) fn press(&self, key: &str) -> &Self {
+        self.tmux(&["send-keys", key]);
+        self
+    }
+
+    pub(crate) fn screen(&self) -> String {
+        self.tmux(&["capture-pane", "-p", "-J"])
+    }
+
+    #[track_caller]
+    pub(crate) fn shows(&self, text: &str) -> &Self {
+        wait_for(text, || self.screen().contains(text).then_some(()));
+        self
+    }
+
+    /// Waits until the outer shell has the last word.
+    #[track_caller]
+    pub(crate) fn prompts(&self) -> &Self {
+        wait_for("the prompt", || self.screen().trim_end().ends_with("outer>").then_some(()));
+        self
+    }
+}
+
+impl Drop for Terminal<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.screen().trim_end());
+        }
+        self.tmux(&["kill-server"]);
+    }
+}
