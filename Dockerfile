@@ -5,6 +5,8 @@ COPY . .
 RUN cargo build --release --locked --bin crackbox
 
 FROM debian:bookworm-slim
+# The Go original's Compose files check health with wget.
+RUN apt-get update && apt-get install -y --no-install-recommends wget && rm -rf /var/lib/apt/lists/*
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /source/target/release/crackbox /usr/local/bin/
 RUN install -d -o 65532 -g 65532 /data /public

@@ -2,11 +2,23 @@
 
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs, UdpSocket};
 
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+
 use anyhow::{Context, Result};
 use tokio::signal::unix::{SignalKind, signal};
 
 /// Tries at finding a port that is free for both UDP and TCP.
 const FREE_PORT_TRIES: usize = 16;
+
+/// The longest path that a socket's address holds everywhere.
+const MAX_SOCKET_PATH: usize = 103;
+
+/// A way to a socket that fits in an address, for as long as this lives.
+pub(crate) struct ShortPath {
+    pub(crate) path: PathBuf,
+    _folder: Option<std::fs::File>,
+}
 
 /// SIGTERM or SIGINT.
 pub(crate) struct StopSignal {
@@ -33,6 +45,29 @@ impl StopSignal {
             }
         });
     }
+}
+
+impl ShortPath {
+    pub(crate) fn to(path: &Path) -> std::io::Result<Self> {
+        let Some((folder, name)) =
+            path.parent().zip(path.file_name()).filter(|_| path.as_os_str().len() > MAX_SOCKET_PATH)
+        else {
+            return Ok(Self { path: path.into(), _folder: None });
+        };
+        let folder = std::fs::File::open(folder)?;
+        Ok(Self { path: Path::new(&format!("/proc/self/fd/{}", folder.as_raw_fd())).join(name), _folder: Some(folder) })
+    }
+}
+
+/// `unix:PATH`, or a path that starts with a slash or a dot.
+pub(crate) fn socket_path(address: &str) -> Option<&Path> {
+    let bare = address.starts_with(['/', '.']).then_some(address);
+    address.strip_prefix("unix://").or(address.strip_prefix("unix:")).or(bare).map(Path::new)
+}
+
+pub(crate) fn bind_socket(path: &Path) -> Result<std::os::unix::net::UnixListener> {
+    let bound = ShortPath::to(path).and_then(|short| crackbox_relay::bind_owner_only(&short.path));
+    bound.with_context(|| format!("cannot listen on {}", path.display()))
 }
 
 pub(crate) fn listen_address(text: &str) -> Result<SocketAddr, String> {

@@ -10,6 +10,8 @@ use tracing_subscriber::fmt::format::{FormatEvent, FormatFields, Writer};
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::registry::LookupSpan;
 
+static PROGRAM: std::sync::OnceLock<&str> = std::sync::OnceLock::new();
+
 macro_rules! say {
     ($($format:tt)*) => {
         $crate::terminal::write_line(&format!($($format)*))
@@ -17,10 +19,26 @@ macro_rules! say {
 }
 pub(crate) use say;
 
+pub(crate) fn speak_as(program: &'static str) {
+    let _ = PROGRAM.set(program);
+}
+
+fn program() -> &'static str {
+    PROGRAM.get().unwrap_or(&"crackbox")
+}
+
+/// A command's result, for standard output. A reader that has had enough is no error.
+pub(crate) fn print(text: &str) -> anyhow::Result<()> {
+    match std::io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
 /// Unlike `eprintln!`, survives a closed stream.
 pub(crate) fn write_line(text: &str) {
     let lines: Vec<String> = text.split('\n').map(inert).collect();
-    let _ = std::io::stderr().write_all(format!("crackbox: {}\n", lines.join("\n")).as_bytes());
+    let _ = std::io::stderr().write_all(format!("{}: {}\n", program(), lines.join("\n")).as_bytes());
 }
 
 /// Spells out whatever a terminal would obey instead of showing.
@@ -46,6 +64,6 @@ where
     fn format_event(&self, context: &FmtContext<'_, S, N>, mut writer: Writer<'_>, event: &Event<'_>) -> fmt::Result {
         let mut text = String::new();
         context.format_fields(Writer::new(&mut text), event)?;
-        writeln!(writer, "crackbox: {}", inert(&text))
+        writeln!(writer, "{}: {}", program(), inert(&text))
     }
 }

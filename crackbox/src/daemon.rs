@@ -3,34 +3,47 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use std::num::NonZeroUsize;
-use std::sync::Arc;
+use std::os::unix::net::UnixListener;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crackbox_policy::{Host, Target};
-use crackbox_relay::{Accepted, Pool, Workers, tls};
+use crackbox_relay::{Accepted, Pool, Slot, Worker, Workers, tls};
+use crackbox_store::Follower;
 use futures_util::future::{FutureExt, OptionFuture};
 use ipnet::IpNet;
 use tokio::net::TcpStream;
 
+use crate::admin::metrics::Metrics;
+use crate::admin::{Admin, AdminOptions};
 use crate::audit::{Audit, AuditSink, AuditWriter, Via};
 use crate::ca::Authority;
-use crate::client::Client;
+use crate::client::{Client, Line};
+use crate::directory::Directory;
 use crate::dns::DnsAnswers;
 use crate::dns::forward::Forwarder;
 use crate::dns::synthetic::SyntheticAddresses;
 use crate::door::capture::Capture;
 use crate::gate::Gate;
+use crate::profile::Profile;
 use crate::refusal::{DenyStyle, Refusal};
 use crate::resolver::Resolver;
-use crate::sandbox::{Profile, Sandbox};
+use crate::sandbox::Sandbox;
+use crate::tenants::{Tenancy, Tenants};
 use crate::upstream_proxy::UpstreamProxy;
 use crate::{dns, door};
 
+/// All unregistered clients together get as much as this many sandboxes.
+const STRANGERS_SHARES: usize = 8;
+
 #[non_exhaustive]
 pub struct Config {
-    /// What clients may do, and the name they have in the audit.
+    /// What unregistered clients may do, and the name they have in the audit.
     pub profile: Profile,
     pub sandbox_name: String,
+    /// Set to serve registered sandboxes too, and the admin API.
+    pub tenancy: Option<Tenancy>,
+    pub admin: AdminOptions,
     pub authority: Authority,
     /// The PEM roots that origins are verified against; the system's if unset.
     pub roots: Option<String>,
@@ -47,6 +60,7 @@ pub struct Config {
 
 /// A running egress guard. Dropping it closes every connection and then flushes the audit.
 pub struct Daemon {
+    admin: Option<(Admin, Follower)>,
     workers: Workers,
     shared: Arc<Shared>,
     _audit_writer: Option<AuditWriter>,
@@ -54,7 +68,10 @@ pub struct Daemon {
 
 /// What every connection of a daemon uses.
 pub(crate) struct Shared {
-    pub(crate) sandbox: Arc<Sandbox>,
+    pub(crate) directory: Arc<Directory>,
+    pub(crate) workers: Arc<[Worker]>,
+    /// The first proxy listener's.
+    pub(crate) proxy_address: OnceLock<SocketAddr>,
     pub(crate) gate: Gate,
     pub(crate) authority: Authority,
     pub(crate) audit: Audit,
@@ -72,6 +89,8 @@ impl Config {
         Self {
             profile,
             sandbox_name: "default".into(),
+            tenancy: None,
+            admin: AdminOptions::default(),
             authority,
             roots: None,
             upstream_proxy: None,
@@ -88,11 +107,17 @@ impl Config {
 impl Daemon {
     pub fn start(config: Config) -> io::Result<Self> {
         let workers = Workers::start(config.workers)?;
-        let (audit, audit_writer) = Audit::start(config.audit)?;
+        let metrics = Arc::<Metrics>::default();
+        let sink = if config.tenancy.is_some() { Some(metrics.clone().sink(config.audit)) } else { config.audit };
+        let (audit, audit_writer) = Audit::start(sink)?;
+        let share = config.tenancy.as_ref().map(|tenancy| tenancy.max_connections.saturating_mul(STRANGERS_SHARES));
+        let directory = Arc::new(Directory::new(Sandbox::new(&config.sandbox_name, config.profile, share)));
         let tls = Arc::new(tls::Client::new(config.roots.unwrap_or_else(tls::system_roots)));
         let resolver = Resolver::new(config.dns_upstream);
         let shared = Arc::new(Shared {
-            sandbox: Arc::new(Sandbox::new(&config.sandbox_name, config.profile)),
+            directory: directory.clone(),
+            workers: workers.all().clone(),
+            proxy_address: OnceLock::new(),
             forwarder: Forwarder::new(resolver.servers()),
             gate: Gate::new(resolver, config.upstream_proxy),
             authority: config.authority,
@@ -103,12 +128,34 @@ impl Daemon {
             clients: config.clients,
             pools: workers.all().iter().map(|worker| Pool::new(tls.clone(), worker)).collect(),
         });
-        Ok(Self { workers, shared, _audit_writer: audit_writer })
+        let start_admin = |tenancy| {
+            let tenants = Tenants::load(tenancy, directory).map_err(io::Error::other)?;
+            let admin = Admin::start(config.admin, shared.clone(), tenants.clone(), metrics)?;
+            io::Result::Ok((admin, Follower::start(move || tenants.catch_up())?))
+        };
+        let admin = config.tenancy.map(start_admin).transpose()?;
+        Ok(Self { admin, workers, shared, _audit_writer: audit_writer })
+    }
+
+    /// Gives unregistered clients another profile, and cuts the connections that it does not allow.
+    pub fn set_profile(&self, profile: Profile) {
+        self.shared.directory.unregistered.set_profile(profile);
+    }
+
+    pub fn serve_admin(&self, listener: TcpListener) -> io::Result<()> {
+        self.shared.gate.protect(listener.local_addr()?);
+        self.admin()?.serve_tcp(listener)
+    }
+
+    /// Only this user and root are served.
+    pub fn serve_admin_socket(&self, listener: UnixListener) -> io::Result<()> {
+        self.admin()?.serve_unix(listener)
     }
 
     /// Serves CONNECT, plain HTTP and SOCKS5.
     pub fn serve_proxy(&self, listener: TcpListener) -> io::Result<()> {
         self.shared.gate.protect(listener.local_addr()?);
+        let _ = self.shared.proxy_address.set(listener.local_addr()?);
         self.accept(listener, door::proxy::serve)
     }
 
@@ -144,14 +191,21 @@ impl Daemon {
     /// Returns whether the policy allows it.
     pub fn judge_attempt(&self, dialled: SocketAddr) -> bool {
         let target = self.shared.named(Target { host: Host::from(dialled.ip()), port: dialled.port() });
-        let Err(denial) = self.shared.sandbox.profile().policy.admit(&target) else { return true };
-        self.shared.audit.begin(&self.shared.sandbox, Via::Capture, &target).refuse(&Refusal::Policy(denial), &target);
+        let sandbox = &self.shared.directory.unregistered;
+        let Err(denial) = sandbox.profile().policy.admit(&target) else { return true };
+        self.shared.audit.begin(sandbox, Via::Capture, &target).refuse(&Refusal::Policy(denial), &target);
         false
     }
 
     /// Stops accepting, and waits up to `deadline` for open connections to finish.
     pub fn drain(&self, deadline: Duration) {
+        let start = std::time::Instant::now();
         self.workers.drain(deadline);
+        self.admin.iter().for_each(|(admin, _)| admin.drain(deadline.saturating_sub(start.elapsed())));
+    }
+
+    fn admin(&self) -> io::Result<&Admin> {
+        self.admin.as_ref().map(|(admin, _)| admin).ok_or_else(|| io::Error::other("the admin API needs a store"))
     }
 
     fn accept<F, Fut>(&self, listener: TcpListener, door: F) -> io::Result<()>
@@ -161,14 +215,20 @@ impl Daemon {
     {
         let shared = self.shared.clone();
         self.workers.accept(listener, move |Accepted { stream, peer, worker, slot }| {
-            let served =
-                shared.serves(peer.ip()).then(|| door(Arc::new(Client::new(shared.clone(), worker, slot)), stream));
+            let client = shared.admit(peer.ip(), &worker, slot);
+            let served = client.map(|client| client.line.clone().until_cut(door(client, stream)));
             OptionFuture::from(served).map(drop)
         })
     }
 }
 
 impl Shared {
+    fn admit(self: &Arc<Self>, peer: IpAddr, worker: &Worker, slot: Slot) -> Option<Arc<Client>> {
+        let sandbox = self.serves(peer).then(|| self.directory.at(peer))?;
+        let joined = Client::join(self, &sandbox, worker, &Line::new(peer, slot));
+        joined.inspect_err(|refusal| self.audit.begin_for(&sandbox, Via::Connect, &"", 0).deny(refusal)).ok()
+    }
+
     pub(crate) fn serves(&self, peer: IpAddr) -> bool {
         self.clients.is_none_or(|clients| clients.contains(&peer.to_canonical()))
     }

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use crackbox_policy::{Admission, Host, Policy, Target};
 use crackbox_relay::body::{Body, BoxError};
-use crackbox_relay::{Origin, Transport, headers};
+use crackbox_relay::{Origin, OriginAddress, Transport, headers};
 use http::{HeaderValue, Request, Response, StatusCode, request};
+use http_body_util::BodyExt;
 use hyper::upgrade::OnUpgrade;
 
 use crate::audit::{Entry, Via};
 use crate::client::Client;
+use crate::permission::Permission;
 use crate::refusal::Refusal;
 use crate::secret::{swap, websocket};
 
@@ -57,6 +59,9 @@ async fn forward(
     let profile = client.sandbox.profile();
     let admission = admit(&profile.policy, target, &parts)?;
     entry.allow(admission.grant(), target);
+    let slot = client.sandbox.requests.take().ok_or(Refusal::Crowded)?;
+    let permission = client.hold(Permission::request(&profile, target, &parts, entry));
+    client.confirm(&permission, &profile)?;
     if headers::has_unknown_transfer_coding(&parts.headers) {
         return Err(Refusal::Malformed("the only transfer coding supported is chunked"));
     }
@@ -76,15 +81,20 @@ async fn forward(
     let origin = Origin { scope: profile.scope, target: target.clone(), transport };
     let route = || client.shared.gate.route(&profile.policy, &admission);
     let mut response = client.pool().send(origin, Request::from_parts(parts, body), route).await?;
+    response.extensions_mut().remove().map(|OriginAddress(address)| permission.address.set(address));
+    client.confirm(&permission, &profile)?;
 
     if let Some(upgrade) = upgrade.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {
         let sides = (upgrade, hyper::upgrade::on(&mut response));
-        tokio::spawn(websocket::relay(client.clone(), sides, scrubber.clone(), entry.clone()));
+        let relayed = websocket::relay(client.clone(), sides, scrubber.clone(), permission.clone());
+        tokio::spawn(client.line.clone().until_cut(relayed));
     }
-    match scrubber {
-        Some(scrubber) => scrubber.scrub_response(response).await,
-        None => Ok(response),
+    if let Some(scrubber) = scrubber {
+        response = scrubber.scrub_response(response).await?;
     }
+    // The closure is only there to keep both for as long as the body.
+    let held = (permission, slot);
+    Ok(response.map(|body| Body::new(body.map_err(move |error| (error, &held).0))))
 }
 
 fn admit(policy: &Policy, target: &Target, request: &request::Parts) -> Result<Admission, Refusal> {

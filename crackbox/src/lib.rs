@@ -2,34 +2,44 @@
 //!
 //! A connection comes in by a door (`door`, `dns`), which names its target. `gate` decides and finds the route.
 //! `tunnel` then relays it unread, or `intercept` and `exchange` relay it request by request, and `audit` records it.
+//! `directory` knows whose the connection is, from what `tenants` has read of the store and `admin` has put there.
 #![forbid(unsafe_code)]
 
+mod admin;
 mod audit;
 mod ca;
 mod client;
 mod daemon;
+mod directory;
 mod dns;
 mod door;
 mod exchange;
 mod gate;
 mod intercept;
+mod permission;
+mod profile;
 mod refusal;
 mod resolver;
 mod sandbox;
 mod secret;
+mod tenants;
 mod tunnel;
 mod upstream_proxy;
+mod wiring;
 
+pub use admin::AdminOptions;
 pub use audit::{AuditSink, Record, Verdict, Via};
 pub use ca::{Authority, AuthorityError};
 pub use daemon::{Config, Daemon};
 pub use dns::DnsAnswers;
 pub use dns::synthetic::SYNTHETIC_RANGE;
 pub use door::capture::Capture;
+pub use profile::Profile;
 pub use refusal::DenyStyle;
-pub use sandbox::Profile;
-pub use secret::{Secret, SecretError, SecretOptions, SecretValue};
+pub use secret::{Secret, SecretError, SecretOptions, SecretSpec, SecretValue};
+pub use tenants::{Overlay, Placeholders, Tenancy};
 pub use upstream_proxy::UpstreamProxy;
+pub use wiring::proxy_variables;
 
 /// Bytes from the system's generator, which does not fail once the process has started.
 fn random<const N: usize>() -> [u8; N] {

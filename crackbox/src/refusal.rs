@@ -34,6 +34,12 @@ pub(crate) enum Refusal {
     ForeignCredential,
     #[error("{0}")]
     Malformed(&'static str),
+    #[error("no sandbox has this address or proxy credential")]
+    Unidentified,
+    #[error("the sandbox has too many connections or requests open")]
+    Crowded,
+    #[error("the permission for it was taken away")]
+    Withdrawn,
 
     // Allowed, but it did not work.
     #[error("cannot resolve it: {0}")]
@@ -50,7 +56,8 @@ impl Refusal {
     }
 
     pub(crate) fn is_silent(&self, style: DenyStyle) -> bool {
-        style == DenyStyle::Silent && self.is_denial()
+        // Many clients send their credential only when asked for it.
+        style == DenyStyle::Silent && self.is_denial() && !matches!(self, Self::Unidentified)
     }
 
     pub(crate) fn status(&self) -> StatusCode {
@@ -81,6 +88,9 @@ impl Refusal {
         let headers = response.headers_mut();
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
         headers.insert("proxy-status", self.proxy_status().try_into()?);
+        if matches!(self, Self::Unidentified) {
+            headers.insert(header::PROXY_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"crackbox\""));
+        }
         Ok(response)
     }
 
@@ -118,6 +128,8 @@ impl Refusal {
                 (StatusCode::FORBIDDEN, "destination_ip_prohibited")
             }
             Self::Malformed(_) => (StatusCode::BAD_REQUEST, "http_request_error"),
+            Self::Unidentified => (StatusCode::PROXY_AUTHENTICATION_REQUIRED, "http_request_denied"),
+            Self::Crowded => (StatusCode::TOO_MANY_REQUESTS, "connection_limit_reached"),
             Self::Unresolved(_) => bad_gateway("dns_error"),
             Self::Upstream(UpstreamError::Timeout) => (StatusCode::GATEWAY_TIMEOUT, "connection_timeout"),
             Self::Upstream(UpstreamError::Connect(error)) if error.kind() == std::io::ErrorKind::ConnectionRefused => {

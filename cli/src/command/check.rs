@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
 use crackbox::{Profile, SecretValue};
-use crackbox_policy::{Admission, Denial, Host, Target};
+use crackbox_policy::{Admission, Denial, Grant, Host, Target};
 use http::Method;
 
 use crate::failure::{BAD_USAGE, FAILED, Failure, OrExit};
@@ -70,6 +70,13 @@ impl Question {
         };
         let _ = writeln!(std::io::stdout(), "{}", inert(&line));
         status
+    }
+
+    pub(crate) fn deciding_rule(&self, profile: &Profile) -> Option<String> {
+        match self.decide(profile).map(|admission| admission.grant().clone()) {
+            Ok(Grant::Rule(rule)) | Err(Denial::Rule(rule)) => Some(rule.to_string()),
+            _ => None,
+        }
     }
 
     fn decide(&self, profile: &Profile) -> Result<Admission, Denial> {

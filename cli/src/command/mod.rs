@@ -2,7 +2,9 @@
 
 mod check;
 mod demo;
+mod env;
 mod health;
+mod original;
 mod run;
 mod serve;
 
@@ -10,6 +12,8 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+pub(crate) use self::check::Question;
+use crate::admin_client::{DaemonFlags, block_on};
 use crate::failure::{FAILED, Failure, OrExit};
 use crate::{docker, terminal};
 
@@ -22,9 +26,18 @@ enum Command {
     /// Confine one command, and exit with its status
     Run(Box<run::Run>),
     /// Run the proxy: CONNECT, plain HTTP and SOCKS5 on one port
-    Serve(serve::Serve),
+    Serve(Box<serve::Serve>),
     /// Print the verdict for a URL and the rule behind it; exit 0 if allowed and 1 if denied
     Check(check::Check),
+    /// Register a sandbox with a running daemon, and print its variables
+    Env(env::Env),
+    /// Print the sandboxes that a running daemon knows by address
+    State(DaemonFlags),
+    /// Print the certificate that clients of a daemon must trust
+    Ca(DaemonFlags),
+    /// The daemon, with the flags, variables and defaults of the Go original
+    #[command(subcommand)]
+    Proxy(original::Original),
     /// Exit 0 if a proxy answers at the address, for health checks
     Health(health::Health),
     /// Build a Docker image of this executable, and print its name
@@ -51,19 +64,29 @@ pub fn main() -> ExitCode {
         Command::Run(run) => run.run(),
         Command::Serve(serve) => serve.run(),
         Command::Check(check) => check.run(),
+        Command::Env(env) => env.run().map(succeed).or_exit(FAILED),
+        Command::State(daemon) => print_state(&daemon).map(succeed).or_exit(FAILED),
+        Command::Ca(daemon) => print_authority(&daemon).map(succeed).or_exit(FAILED),
+        Command::Proxy(original) => original.run(),
         Command::Health(health) => health.run(),
         Command::Image { tag } => docker::print_image(tag.as_deref()).map(succeed).or_exit(FAILED),
         Command::Gc => docker::collect_garbage().map(succeed).or_exit(FAILED),
         Command::Sidecar => {
-            guard_memory();
+            crate::guard_memory();
             docker::serve_as_sidecar().map(succeed).or_exit(FAILED)
         }
     };
     outcome.unwrap_or_else(Failure::report)
 }
 
-/// Keeps the secrets in this process from core dumps, and from other processes of the same user.
-fn guard_memory() {
-    #[cfg(target_os = "linux")]
-    let _ = rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable);
+fn print_state(daemon: &DaemonFlags) -> anyhow::Result<()> {
+    let state = block_on(daemon.client()?.json(http::Method::GET, "/v1/state", &().into()))?;
+    terminal::print(&format!("{state:#}\n"))
+}
+
+fn print_authority(daemon: &DaemonFlags) -> anyhow::Result<()> {
+    terminal::print(&match daemon.address() {
+        Some(_) => block_on(daemon.client()?.call(http::Method::GET, "/v1/ca", &().into()))?,
+        None => crackbox::Authority::open(&daemon.instance()?.folder)?.certificate_pem().into(),
+    })
 }

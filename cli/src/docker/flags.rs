@@ -15,8 +15,8 @@ pub(crate) struct ContainerFlags {
     #[arg(long, short, value_name = "FOLDER", requires = "image")]
     pub(super) workdir: Option<String>,
     /// Run as this user
-    #[arg(long, short, value_name = "USER[:GROUP]", requires = "image")]
-    pub(super) user: Option<String>,
+    #[arg(short = 'u', value_name = "USER[:GROUP]", requires = "image")]
+    pub(super) run_as: Option<String>,
     /// Pass standard input on
     #[arg(long, short, requires = "image")]
     pub(super) interactive: bool,
@@ -35,15 +35,26 @@ pub(crate) struct ContainerFlags {
     /// An OCI runtime that the engine knows, such as runsc for gVisor
     #[arg(long, value_name = "NAME", requires = "image")]
     pub(super) runtime: Option<String>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Docker")]
+pub(crate) struct SidecarFlags {
     /// The network by which the sidecar reaches origins
-    #[arg(long, value_name = "NETWORK", default_value = "bridge", requires = "image")]
+    #[arg(long, value_name = "NETWORK", default_value = "bridge")]
     pub(super) egress_network: String,
     /// The sidecar's image [default: built from this executable]
     #[arg(long, value_name = "IMAGE", env = "CRACKBOX_IMAGE")]
     pub(super) proxy_image: Option<String>,
-    /// The range that each run takes eight addresses from
-    #[arg(long, value_name = "CIDR", env = "CRACKBOX_SUBNET", default_value = "198.19.0.0/16")]
-    pub(super) subnet: Ipv4Net,
+    /// The range that internal networks are taken from [default: 198.19.0.0/16; 198.18.0.0/17 for a shared daemon]
+    #[arg(long, value_name = "CIDR", env = "CRACKBOX_SUBNET")]
+    pub(super) subnet: Option<Ipv4Net>,
+}
+
+impl ContainerFlags {
+    pub(super) fn image(&self) -> &str {
+        self.image.as_deref().unwrap_or_default().trim()
+    }
 }
 
 fn bytes(text: &str) -> Result<i64, &'static str> {

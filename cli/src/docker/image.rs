@@ -2,10 +2,10 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use aws_lc_rs::digest::{SHA256, digest};
 use bollard::query_parameters::{CreateImageOptions, ListImagesOptions, RemoveImageOptions, TagImageOptions};
 use crackbox_relay::tls;
 use futures_util::TryStreamExt;
@@ -18,7 +18,6 @@ use crate::terminal::say;
 pub(super) const USER: u64 = 65_532;
 const REPOSITORY: &str = "crackbox-sidecar";
 const LABEL: &str = "crackbox.image";
-const EXECUTABLE: &str = "/proc/self/exe";
 
 /// The image to use, pulled or built if the engine lacks it.
 pub(super) async fn for_sidecar(engine: &Engine, chosen: Option<&str>, quiet: bool) -> Result<String> {
@@ -35,7 +34,7 @@ pub(super) async fn for_sidecar(engine: &Engine, chosen: Option<&str>, quiet: bo
         return Ok(name);
     }
     // Runs that start together would each import it, and leave all but one copy nameless.
-    let lock = File::open(EXECUTABLE)?;
+    let lock = File::open(executable()?)?;
     let _lock = tokio::task::spawn_blocking(move || lock.lock().map(|()| lock)).await?;
     if engine.inspect_image(&name).await.is_err() {
         if !quiet {
@@ -66,12 +65,18 @@ pub(super) async fn remove_old(engine: &Engine) -> Result<usize> {
     Ok(removed)
 }
 
+/// `crackbox` itself: this program, or the one installed beside it.
+fn executable() -> io::Result<PathBuf> {
+    let own = std::env::current_exe()?;
+    let is_other = own.file_name().is_some_and(|name| name.to_string_lossy().starts_with("arizuko"));
+    Ok(if is_other { own.with_file_name("crackbox") } else { "/proc/self/exe".into() })
+}
+
 /// Tells builds apart without reading the whole executable on every run.
-fn build_tag() -> io::Result<String> {
-    let about = fs::metadata(EXECUTABLE)?;
-    let hash = digest(&SHA256, format!("{} {:?}", about.len(), about.modified()?).as_bytes());
-    let hex: String = hash.as_ref()[..6].iter().map(|byte| format!("{byte:02x}")).collect();
-    Ok(format!("{}-{hex}", env!("CARGO_PKG_VERSION")))
+fn build_tag() -> Result<String> {
+    let about = fs::metadata(executable()?).context("there is no crackbox beside this program; give --proxy-image")?;
+    let hash = crate::short_hash(&format!("{} {:?}", about.len(), about.modified()?));
+    Ok(format!("{}-{hash}", env!("CARGO_PKG_VERSION")))
 }
 
 async fn import(engine: &Engine, name: &str) -> Result<()> {
@@ -94,10 +99,10 @@ async fn import(engine: &Engine, name: &str) -> Result<()> {
 
 fn archive() -> Result<Vec<u8>> {
     let mut archive = Builder::new(Vec::new());
-    append(&mut archive, "/bin/crackbox", 0o755, &fs::read(EXECUTABLE)?)?;
+    append(&mut archive, "/bin/crackbox", 0o755, &fs::read(executable()?)?)?;
     append(&mut archive, tls::SYSTEM_BUNDLES[0], 0o644, tls::system_roots().as_bytes())?;
     // As `ldd` does: the loader lists `NAME => PATH (ADDRESS)`, and itself by its path alone.
-    let listing = Command::new(EXECUTABLE).arg("--version").env("LD_TRACE_LOADED_OBJECTS", "1").output()?.stdout;
+    let listing = Command::new(executable()?).arg("--version").env("LD_TRACE_LOADED_OBJECTS", "1").output()?.stdout;
     for line in String::from_utf8_lossy(&listing).lines().filter_map(|line| Some(line.trim().rsplit_once(" (")?.0)) {
         let (name, path) = line.split_once(" => ").unwrap_or((line, line));
         if path.starts_with('/') {

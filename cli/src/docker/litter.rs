@@ -11,22 +11,23 @@ use futures_util::future::try_join_all;
 
 use super::engine::{Engine, Plainly, labelled, status};
 
-const RUN: &str = "crackbox.run";
+pub(super) const RUN: &str = "crackbox.run";
 const OWNER: &str = "crackbox.owner";
 const STARTED: &str = "crackbox.started";
 /// A run whose process we cannot see counts as abandoned once it is this old and has no sidecar running.
-const GRACE: Duration = Duration::from_secs(600);
+pub(super) const GRACE: Duration = Duration::from_secs(600);
 /// Looks at a container that the engine, or another run, is already removing.
 const REMOVAL_POLLS: u32 = 600;
 const REMOVAL_POLL: Duration = Duration::from_millis(50);
 
 pub(super) struct RunLabels {
     pub(super) id: String,
+    pub(super) extra: HashMap<String, String>,
 }
 
 impl RunLabels {
     pub(super) fn new() -> Self {
-        Self { id: format!("{:08x}{:04x}", random(), random() as u16) }
+        Self { id: crate::random_hex::<6>(), extra: HashMap::new() }
     }
 
     pub(super) fn name(&self, role: &str) -> String {
@@ -37,11 +38,8 @@ impl RunLabels {
         let pid = std::process::id().to_string();
         let owner =
             place().zip(start_time(&pid)).map(|(place, start)| format!("{place} {pid} {start}")).unwrap_or_default();
-        HashMap::from([
-            (RUN.into(), self.id.clone()),
-            (OWNER.into(), owner),
-            (STARTED.into(), now().as_secs().to_string()),
-        ])
+        let own = [(RUN, self.id.clone()), (OWNER, owner), (STARTED, now().as_secs().to_string())];
+        own.into_iter().map(|(name, value)| (name.into(), value)).chain(self.extra.clone()).collect()
     }
 }
 

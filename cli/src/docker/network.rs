@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::net::Ipv4Addr;
 
 use anyhow::{Context, Result, bail};
-use bollard::models::{EndpointIpamConfig, EndpointSettings, Ipam, IpamConfig, NetworkCreateRequest};
+use bollard::models::{
+    EndpointIpamConfig, EndpointSettings, Ipam, IpamConfig, NetworkConnectRequest, NetworkCreateRequest,
+};
 use ipnet::Ipv4Net;
 
 use super::engine::{Engine, Plainly, pairs};
 
-const PREFIX_LEN: u8 = 29;
 /// Other runs may take a subnet between our look and our request.
 const TRIES: usize = 16;
 const MAX_CANDIDATES: usize = 1 << 16;
@@ -26,13 +27,14 @@ impl Network {
         engine: &Engine,
         name: &str,
         pool: Ipv4Net,
+        prefix_len: u8,
         labels: HashMap<String, String>,
     ) -> Result<Self> {
         let mut taken = host_routes();
         let networks = engine.list_networks(None).await.plainly()?;
         let ranges = networks.into_iter().filter_map(|network| network.ipam?.config).flatten();
         taken.extend(ranges.filter_map(|range| range.subnet?.parse::<Ipv4Net>().ok()));
-        for subnet in free_subnets(pool, &taken, super::litter::random()).take(TRIES) {
+        for subnet in free_subnets(pool, prefix_len, &taken, super::litter::random()).take(TRIES) {
             let range = IpamConfig { subnet: Some(subnet.to_string()), ..Default::default() };
             let request = NetworkCreateRequest {
                 name: name.into(),
@@ -50,7 +52,7 @@ impl Network {
                 created => return created.map(|_| Self { name: name.into(), subnet }).context("cannot make a network"),
             }
         }
-        bail!("no /{PREFIX_LEN} is free in {pool}; run `crackbox gc`, or choose another --subnet")
+        bail!("no /{prefix_len} is free in {pool}; run `crackbox gc`, or choose another --subnet")
     }
 
     /// The first address is reserved for a gateway that is not there.
@@ -58,8 +60,18 @@ impl Network {
         Ipv4Addr::from_bits(self.subnet.network().to_bits() + 2)
     }
 
-    pub(super) fn workload(&self) -> Ipv4Addr {
-        Ipv4Addr::from_bits(self.subnet.network().to_bits() + 3)
+    /// The addresses that are left, starting from a random one.
+    pub(super) fn workloads(&self) -> Vec<Ipv4Addr> {
+        let mut all: Vec<_> = self.subnet.hosts().skip(2).collect();
+        let start = super::litter::random() as usize % all.len().max(1);
+        all.rotate_left(start);
+        all
+    }
+
+    pub(super) async fn connect_sidecar(&self, engine: &Engine, container: &str) -> Result<()> {
+        let leg =
+            NetworkConnectRequest { container: container.into(), endpoint_config: Some(endpoint_at(self.sidecar())) };
+        engine.connect_network(&self.name, leg).await.plainly()
     }
 }
 
@@ -80,8 +92,8 @@ fn without_host_address(engine_version: u32) -> Option<HashMap<String, String>> 
 }
 
 /// Starting from a random one, so that runs that start together seldom collide.
-fn free_subnets(pool: Ipv4Net, taken: &[Ipv4Net], random: u32) -> impl Iterator<Item = Ipv4Net> {
-    let mut all: Vec<_> = pool.trunc().subnets(PREFIX_LEN).into_iter().flatten().take(MAX_CANDIDATES).collect();
+fn free_subnets(pool: Ipv4Net, prefix_len: u8, taken: &[Ipv4Net], random: u32) -> impl Iterator<Item = Ipv4Net> {
+    let mut all: Vec<_> = pool.trunc().subnets(prefix_len).into_iter().flatten().take(MAX_CANDIDATES).collect();
     let start = random as usize % all.len().max(1);
     all.rotate_left(start);
     all.into_iter().filter(|subnet| !taken.iter().any(|other| other.contains(subnet) || subnet.contains(other)))
@@ -107,8 +119,8 @@ mod tests {
     fn subnets_avoid_what_is_taken() {
         let net = |text: &str| text.parse::<Ipv4Net>().unwrap();
         let taken = [net("10.0.0.0/28"), net("10.0.0.17/32")];
-        assert_eq!(Vec::from_iter(free_subnets(net("10.0.0.0/27"), &taken, 7)), [net("10.0.0.24/29")]);
-        assert_eq!(free_subnets(net("10.0.0.0/30"), &[], 7).count(), 0);
+        assert_eq!(Vec::from_iter(free_subnets(net("10.0.0.0/27"), 29, &taken, 7)), [net("10.0.0.24/29")]);
+        assert_eq!(free_subnets(net("10.0.0.0/30"), 29, &[], 7).count(), 0);
     }
 
     #[test]

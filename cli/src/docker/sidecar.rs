@@ -5,17 +5,18 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use bollard::container::{AttachContainerResults, LogOutput};
-use bollard::models::{ContainerCreateBody, HealthConfig, HostConfig, HostConfigLogConfig, NetworkConnectRequest};
+use bollard::models::{ContainerCreateBody, HealthConfig, HostConfig, HostConfigLogConfig};
 use bollard::query_parameters::AttachContainerOptions;
-use crackbox::{AuditSink, Record};
+use crackbox::{AuditSink, Overlay, Record};
 use futures_util::{Stream, StreamExt};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::engine::{Engine, Plainly, pairs, texts};
 use super::image::USER;
 use super::litter::RunLabels;
-use super::network::{Network, endpoint_at};
+use super::network::Network;
 use super::sidecar_process::{Briefing, PROXY_PORT};
 use crate::guest::Launch;
 use crate::policy::{HOST_ALIAS, Settings};
@@ -26,7 +27,8 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(30);
 const HEALTH_INTERVAL: Duration = Duration::from_secs(30);
 const MAX_LINE: usize = 1 << 20;
 /// These name files of this machine, or concern the workload alone.
-const LOCAL_KEYS: [&str; 6] = ["audit", "env", "expose", "hide", "upstream-ca", "write"];
+const LOCAL_KEYS: [&str; 10] =
+    ["audit", "data-dir", "env", "expose", "folder", "hide", "instance", "upstream-ca", "user", "write"];
 
 pub(super) struct Sidecar<'a> {
     pub(super) authority_pem: String,
@@ -52,9 +54,7 @@ impl<'a> Sidecar<'a> {
     ) -> Result<Self> {
         let briefing = brief(labels, network, host_address(engine, egress).await?, launch)?;
         let id = engine.create(&labels.name("proxy"), container(labels, image, network, egress)).await?;
-        let leg =
-            NetworkConnectRequest { container: id.clone(), endpoint_config: Some(endpoint_at(network.sidecar())) };
-        engine.connect_network(&network.name, leg).await.plainly()?;
+        network.connect_sidecar(engine, &id).await?;
         let streams =
             AttachContainerOptions { stream: true, stdin: true, stdout: true, stderr: true, ..Default::default() };
         let AttachContainerResults { output, mut input } =
@@ -72,10 +72,11 @@ impl<'a> Sidecar<'a> {
         Ok(Self { authority_pem, engine, id, input, output })
     }
 
-    /// Relays the audit while `work` runs. Then stops the sidecar, while the clean-up that `work` returned goes on.
+    /// Relays the audit and the store's changes while `work` runs. Then stops the sidecar, while the clean-up that `work` returned goes on.
     pub(super) async fn attend<T>(
         mut self,
         mut audit: Option<AuditSink>,
+        mut overlays: watch::Receiver<Overlay>,
         work: impl Future<Output = (T, impl Future)>,
     ) -> T {
         let mut relay = pin!(async {
@@ -86,8 +87,20 @@ impl<'a> Sidecar<'a> {
             }
         });
         let mut work = pin!(work);
-        tokio::select! {
-            (outcome, clean_up) = &mut work => {
+        let update = async {
+            while overlays.changed().await.is_ok() {
+                let line = serde_json::to_string(&*overlays.borrow_and_update()).unwrap_or_default() + "\n";
+                let _ = self.input.write_all(line.as_bytes()).await;
+            }
+            std::future::pending().await
+        };
+        let ended = tokio::select! {
+            done = &mut work => Some(done),
+            () = &mut relay => None,
+            () = update => None,
+        };
+        match ended {
+            Some((outcome, clean_up)) => {
                 let _ = self.input.shutdown().await;
                 let stop = async {
                     let _ = timeout(STOP_TIMEOUT, relay).await;
@@ -96,8 +109,11 @@ impl<'a> Sidecar<'a> {
                 let _ = tokio::join!(stop, clean_up);
                 outcome
             }
-            () = &mut relay => {
-                say!("the sidecar has died ({}), so the command has no network", cause_of_death(self.engine, &self.id).await);
+            None => {
+                say!(
+                    "the sidecar has died ({}), so the command has no network",
+                    cause_of_death(self.engine, &self.id).await
+                );
                 work.await.0
             }
         }
@@ -124,7 +140,7 @@ impl Lines {
 }
 
 /// The host's address on the egress network, if it has one.
-async fn host_address(engine: &Engine, egress: &str) -> Result<Option<String>> {
+pub(super) async fn host_address(engine: &Engine, egress: &str) -> Result<Option<String>> {
     let network = engine.inspect_network(egress, None).await.plainly().context("--egress-network")?;
     if matches!(network.driver.as_deref(), Some("host" | "null")) {
         bail!("--egress-network {egress} cannot be joined beside another; name a bridge network");
@@ -133,8 +149,11 @@ async fn host_address(engine: &Engine, egress: &str) -> Result<Option<String>> {
 }
 
 fn brief(labels: &RunLabels, network: &Network, host: Option<String>, launch: &Launch) -> Result<Briefing> {
-    let (profile, mut settings) = (&launch.plan.profile, Settings::default());
+    let (stored, mut settings) = (launch.plan.stored.as_ref(), Settings::default());
+    let profile = stored.map_or(&launch.plan.profile, |stored| &stored.base);
     settings.list.extend(launch.settings.list.iter().filter(|setting| !LOCAL_KEYS.contains(&&*setting.key)).cloned());
+    // That of a stored secret is in the overlay.
+    settings.list.retain(|setting| setting.key != "placeholder");
     settings.add("placeholder", profile.secrets().map(|secret| format!("{}={}", secret.name(), secret.placeholder())));
     if profile.policy().fixed_addresses(&HOST_ALIAS.parse()?).is_some_and(|pins| pins.iter().all(|ip| ip.is_loopback()))
     {
@@ -146,23 +165,30 @@ fn brief(labels: &RunLabels, network: &Network, host: Option<String>, launch: &L
         subnet: network.subnet,
         settings: settings.list,
         values: profile.secrets().map(|secret| (secret.name().into(), secret.value().expose().into())).collect(),
+        overlay: stored.map(|stored| stored.overlay.clone()).unwrap_or_default(),
         roots: launch.plan.roots.clone(),
     })
 }
 
 fn container(labels: &RunLabels, image: &str, network: &Network, egress: &str) -> ContainerCreateBody {
-    let proxy = format!("{}:{PROXY_PORT}", network.sidecar());
     ContainerCreateBody {
-        image: Some(image.into()),
         cmd: texts(["sidecar"]),
-        user: Some(format!("{USER}:{USER}")),
         labels: Some(labels.all()),
         // Its input closes when we go, even by SIGKILL, and it then exits.
         open_stdin: Some(true),
         stdin_once: Some(true),
         attach_stdin: Some(true),
+        ..hardened(image, egress, &format!("{}:{PROXY_PORT}", network.sidecar()))
+    }
+}
+
+/// What every container of crackbox's own has. `proxy` is where its health is checked.
+pub(super) fn hardened(image: &str, egress: &str, proxy: &str) -> ContainerCreateBody {
+    ContainerCreateBody {
+        image: Some(image.into()),
+        user: Some(format!("{USER}:{USER}")),
         healthcheck: Some(HealthConfig {
-            test: texts(["CMD", "crackbox", "health", &proxy]),
+            test: texts(["CMD", "crackbox", "health", proxy]),
             interval: Some(HEALTH_INTERVAL.as_nanos() as i64),
             ..Default::default()
         }),

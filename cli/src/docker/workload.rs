@@ -1,9 +1,9 @@
 //! The container that runs the command.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use bollard::models::{ContainerCreateBody, HostConfig, NetworkingConfig};
 use bollard::query_parameters::UploadToContainerOptions;
 use crackbox_relay::tls::SYSTEM_BUNDLES;
@@ -22,8 +22,7 @@ use crate::policy::Plan;
 const LOCAL_ROOT: &str = "/usr/local/share/ca-certificates/crackbox.crt";
 
 pub(super) struct Workload<'a> {
-    pub(super) image: String,
-    flags: &'a ContainerFlags,
+    pub(super) flags: &'a ContainerFlags,
     volumes: Volumes,
 }
 
@@ -31,11 +30,8 @@ impl<'a> Workload<'a> {
     pub(super) fn new(launch: &Launch, flags: &'a ContainerFlags) -> Result<Self> {
         let has_keyboard = std::io::IsTerminal::is_terminal(&std::io::stdin());
         ensure!(has_keyboard || !(flags.tty && flags.interactive), "standard input is not a terminal; leave out -t");
-        if let Some(flag) = launch.plan.upstream_on_loopback() {
-            bail!("{flag} would be the sidecar's own loopback; give an address that containers can reach");
-        }
-        let image = flags.image.as_deref().unwrap_or_default().trim().into();
-        Ok(Self { image, flags, volumes: Volumes::new(&flags.volume, launch)? })
+        launch.plan.check_reachable_from_container()?;
+        Ok(Self { flags, volumes: Volumes::new(&flags.volume, launch)? })
     }
 
     pub(super) async fn create(
@@ -43,6 +39,7 @@ impl<'a> Workload<'a> {
         engine: &Engine,
         labels: &RunLabels,
         network: &Network,
+        address: Ipv4Addr,
         launch: &Launch,
     ) -> Result<String> {
         let (flags, plan, mut environment) = (self.flags, &launch.plan, Environment::default());
@@ -51,13 +48,13 @@ impl<'a> Workload<'a> {
         let variables =
             environment.variables.iter().map(|(name, value)| format!("{}={}", name.display(), value.display()));
         let command: Vec<_> = launch.command.iter().map(|word| word.to_string_lossy().into_owned()).collect();
-        let endpoints = [(network.name.clone(), endpoint_at(network.workload()))];
+        let endpoints = [(network.name.clone(), endpoint_at(address))];
         let body = ContainerCreateBody {
-            image: Some(self.image.clone()),
+            image: Some(flags.image().into()),
             cmd: Some(command).filter(|command| !command.is_empty()),
             entrypoint: flags.entrypoint.clone().map(|program| vec![program]),
             env: Some(variables.collect()),
-            user: flags.user.clone(),
+            user: flags.run_as.clone(),
             working_dir: flags.workdir.clone(),
             tty: Some(flags.tty),
             open_stdin: Some(flags.interactive),

@@ -3,6 +3,7 @@
 pub(crate) mod covers;
 mod credential_files;
 mod credentials;
+mod flags;
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -14,6 +15,9 @@ use std::time::Duration;
 
 use crackbox::{AuditSink, Profile};
 
+pub(crate) use self::flags::GuestFlags;
+use crate::audit_file::Destination;
+use crate::instance::Instance;
 use crate::policy::{Plan, Settings};
 use crate::summary::Summary;
 
@@ -26,7 +30,7 @@ pub(crate) const MIN_SOUGHT: usize = 8;
 pub(crate) const DRAIN_DEADLINE: Duration = Duration::from_millis(500);
 pub(crate) const MAX_WORKERS: NonZeroUsize = NonZeroUsize::new(4).unwrap();
 
-const BUNDLE_VARIABLES: [&str; 14] = [
+pub(crate) const BUNDLE_VARIABLES: [&str; 14] = [
     "AWS_CA_BUNDLE",
     "CARGO_HTTP_CAINFO",
     "CLOUDSDK_CORE_CUSTOM_CA_CERTS_FILE",
@@ -43,7 +47,6 @@ const BUNDLE_VARIABLES: [&str; 14] = [
     "SSL_CERT_FILE",
 ];
 const PROXY_VARIABLES: [&str; 3] = ["HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY"];
-const NO_PROXY: &str = "localhost,127.0.0.1,::1";
 /// These point at things of the host that are out of reach.
 const HOST_VARIABLES: [&str; 10] = [
     "DBUS_SESSION_BUS_ADDRESS",
@@ -79,6 +82,19 @@ pub(crate) struct Environment {
     pub(crate) withheld: Vec<String>,
 }
 
+impl Launch {
+    pub(crate) fn new(plan: Plan, settings: Settings, command: &[OsString], quiet: bool) -> anyhow::Result<Self> {
+        let named = plan.place.instance.iter().map(|instance| instance.folder.clone());
+        let state = Instance::all_folders().into_iter().chain(named).collect();
+        // Opened first, so that the file exists to be protected.
+        let audit = plan.audit.as_ref().unwrap_or(&Destination::Off).open(std::io::stderr())?;
+        let summary = Summary::default();
+        let audit = if quiet { audit } else { Some(summary.sink(audit)) };
+        let command = command.iter().map(|word| without_secrets(word, &plan.profile)).collect();
+        Ok(Self { plan, settings, command, state, audit, summary, quiet })
+    }
+}
+
 impl Environment {
     /// Our own variables, without credentials.
     pub(crate) fn inherited() -> Self {
@@ -99,11 +115,7 @@ impl Environment {
 
     /// Points clients at the proxy and the bundle.
     pub(crate) fn wire(&mut self, proxy_url: &str) {
-        for (name, value) in PROXY_VARIABLES.map(|name| (name, proxy_url)).into_iter().chain([("NO_PROXY", NO_PROXY)]) {
-            self.set(name, value);
-            self.set(&name.to_ascii_lowercase(), value);
-        }
-        self.set("NODE_USE_ENV_PROXY", "1");
+        crackbox::proxy_variables(proxy_url).for_each(|(name, value)| self.set(&name, value));
         BUNDLE_VARIABLES.into_iter().for_each(|name| self.set(name, BUNDLE_PATH));
     }
 
@@ -130,7 +142,7 @@ pub(crate) fn proxy_url(address: SocketAddr) -> String {
 }
 
 /// The caller's shell expands `$API_KEY` before we start, so an argument may hold the real value.
-pub(crate) fn without_secrets(text: &OsStr, profile: &Profile) -> OsString {
+fn without_secrets(text: &OsStr, profile: &Profile) -> OsString {
     let mut text = text.as_bytes().to_vec();
     for secret in profile.secrets() {
         let real = secret.value().expose().as_bytes();

@@ -21,18 +21,21 @@ enum Shape {
     Pairs(char),
 }
 
-const KEYS: [(&str, Shape); 19] = [
+const KEYS: [(&str, Shape); 23] = [
     ("add-host", Shape::Pairs(':')),
     ("allow", Shape::List),
     ("allow-private", Shape::List),
     ("audit", Shape::One),
+    ("data-dir", Shape::One),
     ("deny", Shape::List),
     ("deny-style", Shape::One),
     ("dns-upstream", Shape::One),
     ("env", Shape::Pairs('=')),
     ("expose", Shape::Paths),
+    ("folder", Shape::One),
     ("hide", Shape::Paths),
     ("include", Shape::Paths),
+    ("instance", Shape::One),
     ("mode", Shape::One),
     ("placeholder", Shape::Pairs('=')),
     ("preset", Shape::List),
@@ -40,6 +43,7 @@ const KEYS: [(&str, Shape); 19] = [
     ("secret-option", Shape::Pairs('=')),
     ("upstream-ca", Shape::Paths),
     ("upstream-proxy", Shape::One),
+    ("user", Shape::One),
     ("write", Shape::Paths),
 ];
 
@@ -106,7 +110,7 @@ impl Source<'_> {
         match (value.get_ref(), shape) {
             (DeValue::String(text), _) => {
                 let is_file = key == "audit" && !matches!(text.trim().to_ascii_lowercase().as_str(), "-" | "off");
-                let value = if shape == Shape::Paths || is_file {
+                let value = if shape == Shape::Paths || is_file || key == "data-dir" {
                     self.locate(text.trim()).to_string_lossy().into_owned()
                 } else {
                     format!("{prefix}{text}")

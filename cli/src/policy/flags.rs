@@ -54,6 +54,18 @@ pub(crate) struct PolicyFlags {
     /// Where to write JSON lines [default: - for serve, off for run]
     #[arg(long, value_name = "FILE|-|off")]
     audit: Option<String>,
+    /// Use this instance's data folder
+    #[arg(long, value_name = "NAME", conflicts_with = "data_dir")]
+    instance: Option<String>,
+    /// Where the store and the certificate authority are [default: crackbox in the XDG state folder]
+    #[arg(long, value_name = "FOLDER")]
+    data_dir: Option<String>,
+    /// Add this folder's stored rules and secrets, and follow their changes
+    #[arg(long)]
+    folder: Option<String>,
+    /// Put this user's stored secrets on top
+    #[arg(long, value_name = "SUB")]
+    user: Option<String>,
 }
 
 impl PolicyFlags {
@@ -77,6 +89,10 @@ impl PolicyFlags {
         settings.add("mode", &self.mode);
         settings.add("deny-style", &self.deny_style);
         settings.add("audit", &self.audit);
+        settings.add("instance", &self.instance);
+        settings.add("data-dir", &self.data_dir);
+        settings.add("folder", &self.folder);
+        settings.add("user", &self.user);
         Ok(settings)
     }
 }

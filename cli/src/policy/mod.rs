@@ -5,6 +5,7 @@ mod flags;
 mod plan;
 mod preset;
 mod secrets;
+mod stored;
 
 use std::path::PathBuf;
 
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::flags::PolicyFlags;
 pub(crate) use self::plan::{Confinement, HOST_ALIAS, Plan};
+pub(crate) use self::stored::laid_over;
 
 /// One value of a flag, or of the key of the same name.
 #[derive(Clone, Serialize, Deserialize)]
@@ -38,6 +40,6 @@ impl Settings {
 }
 
 /// The elements of a comma-separated value.
-fn pieces(value: &str) -> impl Iterator<Item = &str> {
+pub(crate) fn pieces(value: &str) -> impl Iterator<Item = &str> {
     value.split([',', '\n']).map(str::trim).filter(|piece| !piece.is_empty())
 }

@@ -9,8 +9,10 @@ use crackbox_policy::{Host, Hosts, Mode, Name, Policy, Rule, Target, parse_range
 use crackbox_relay::tls;
 
 use super::secrets::Declarations;
+use super::stored::{Place, Stored};
 use super::{Settings, pieces, preset};
 use crate::audit_file::Destination;
+use crate::instance::Instance;
 use crate::terminal::say;
 use crate::text_file;
 
@@ -19,6 +21,9 @@ pub(crate) const HOST_ALIAS: &str = "host.crackbox.internal";
 
 pub(crate) struct Plan {
     pub(crate) profile: Profile,
+    pub(crate) place: Place,
+    /// Set if a folder is named; `profile` then includes it.
+    pub(crate) stored: Option<Stored>,
     /// The system's, and those of `--upstream-ca`.
     pub(crate) roots: String,
     pub(crate) audit: Option<Destination>,
@@ -47,6 +52,7 @@ struct Upstream {
 
 #[derive(Default)]
 struct Draft {
+    place: Place,
     policy: Policy,
     secrets: Declarations,
     extra_roots: String,
@@ -72,7 +78,8 @@ impl Plan {
             let place = || setting.place.clone().unwrap_or_else(|| format!("--{}", setting.key));
             draft.apply(&setting.key, &setting.value).with_context(place)?;
         }
-        let Draft { mut policy, mut confinement, audit, upstream, .. } = draft;
+        let mut stored = draft.place.load(&mut draft.secrets)?;
+        let Draft { mut policy, mut confinement, audit, upstream, place, .. } = draft;
         let (secrets, rules) = draft.secrets.resolve(value_of)?;
         for (name, rule) in rules {
             warn_if_it_widens(&policy, &name, &rule);
@@ -88,14 +95,11 @@ impl Plan {
             confinement.hide.extend(settings.files.iter().cloned());
         }
         let roots = format!("{}\n{}", tls::system_roots(), draft.extra_roots);
-        Ok(Self {
-            profile: Profile::new(policy, secrets)?,
-            roots,
-            audit,
-            confinement,
-            upstream,
-            deny_style: draft.deny_style,
-        })
+        let mut profile = Profile::new(policy, secrets)?;
+        if let Some(stored) = &mut stored {
+            (stored.base, profile) = (profile.clone(), stored.overlay.over(&profile)?);
+        }
+        Ok(Self { profile, place, stored, roots, audit, confinement, upstream, deny_style: draft.deny_style })
     }
 
     /// From the variable `name`, or else from the file that `name_FILE` names, as Docker's secrets are given.
@@ -105,15 +109,17 @@ impl Plan {
         Some(SecretValue::new(&value)).filter(|value| !value.expose().is_empty())
     }
 
-    /// The flag, if any, that names a server which only this network namespace can reach.
-    pub(crate) fn upstream_on_loopback(&self) -> Option<&'static str> {
+    pub(crate) fn check_reachable_from_container(&self) -> Result<()> {
         let is_local = |host: &Host| match host {
             Host::Ip(ip) => ip.is_loopback(),
             Host::Name(name) => name.as_str() == "localhost",
         };
         let proxy = self.upstream.proxy.as_ref().filter(|proxy| is_local(&proxy.target().host));
         let dns = self.upstream.dns.filter(|address| address.ip().is_loopback());
-        proxy.map(|_| "--upstream-proxy").or(dns.map(|_| "--dns-upstream"))
+        if let Some(flag) = proxy.map(|_| "--upstream-proxy").or(dns.map(|_| "--dns-upstream")) {
+            bail!("{flag} would be the sidecar's own loopback; give an address that containers can reach");
+        }
+        Ok(())
     }
 
     /// All that a client must trust.
@@ -169,6 +175,10 @@ impl Draft {
                 ensure!(!name.trim().is_empty() && !value.contains('\0'), "write NAME or NAME=VALUE");
                 self.confinement.env.push((name.trim().into(), text.map(Into::into)));
             }
+            "instance" => (self.place.instance, self.place.is_named) = (Some(Instance::named(value)?), true),
+            "data-dir" => (self.place.instance, self.place.is_named) = (Some(Instance { folder: value.into() }), false),
+            "folder" => self.place.folder = Some(value.parse()?),
+            "user" => self.place.user = Some(value.into()),
             "write" => self.confinement.write.push(value.into()),
             "hide" => self.confinement.hide.push(value.into()),
             "expose" => self.confinement.expose.push(value.into()),

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, Result, bail, ensure};
-use crackbox::{Secret, SecretOptions, SecretValue};
+use anyhow::{Context, Result, ensure};
+use crackbox::{Placeholders, Secret, SecretOptions, SecretValue};
 use crackbox_policy::Rule;
 
 use super::pieces;
@@ -54,24 +54,27 @@ impl Declarations {
     }
 
     pub(super) fn options(&mut self, value: &str) -> Result<()> {
-        const FORM: &str = "write NAME=OPTION, with header:FIELD, query, body, plain-http, exclusive or no-allow";
+        const FORM: &str =
+            "write NAME=OPTION, with header:FIELD, only-header:FIELD, query, body, plain-http, exclusive or no-allow";
         let (declaration, options) = self.assignment(value).context(FORM)?;
         for option in pieces(options) {
-            let (word, field) = option.split_once(':').unwrap_or((option, ""));
-            match (word.trim().to_ascii_lowercase().replace('_', "-").as_str(), field.trim()) {
-                ("header", field) => {
-                    let field = field.parse().ok().context("write a header's name after `header:`")?;
-                    declaration.options.headers.push(field);
-                }
-                ("query", "") => declaration.options.query = true,
-                ("body", "") => declaration.options.body = true,
-                ("plain-http", "") => declaration.options.plain_http = true,
-                ("exclusive", "") => declaration.options.exclusive = true,
-                ("no-allow", "") => declaration.adds_no_rule = true,
-                _ => bail!(FORM),
+            if option.to_ascii_lowercase().replace('_', "-") == "no-allow" {
+                declaration.adds_no_rule = true;
+            } else {
+                declaration.options.set(option).ok().context(FORM)?;
             }
         }
         Ok(())
+    }
+
+    /// Where a name is both declared and stored, leaves it in just one of the two.
+    pub(super) fn settle(&mut self, stored: &mut Placeholders) {
+        stored.retain(|name, _| self.0.get(name).is_none_or(|declared| !declared.required));
+        for (name, placeholder) in stored {
+            if let Some(chosen) = self.0.remove(name).and_then(|declared| declared.placeholder) {
+                *placeholder = chosen;
+            }
+        }
     }
 
     pub(super) fn resolve(self, value_of: &dyn Fn(&str, bool) -> Option<SecretValue>) -> Result<Resolved> {

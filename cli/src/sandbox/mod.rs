@@ -42,7 +42,7 @@ struct Spec {
 }
 
 /// To be called before any thread starts.
-pub(crate) fn run(Launch { plan, command, state, audit, summary, quiet, .. }: Launch) -> Result<ExitCode> {
+pub(crate) fn run(Launch { mut plan, command, state, audit, summary, quiet, .. }: Launch) -> Result<ExitCode> {
     let supervisor = Supervisor::start()?;
     let authority = Authority::ephemeral()?;
     let mut environment = Environment::inherited();
@@ -57,16 +57,20 @@ pub(crate) fn run(Launch { plan, command, state, audit, summary, quiet, .. }: La
         view.notices.iter().for_each(|notice| say!("{notice}"));
     }
     let variables = environment.variables.into_iter().collect();
-    let spec = Spec { command, variables, view, wiring: Wiring::new(&plan.profile) };
+    let (stored, mut wiring) = (plan.stored.take(), Wiring::new(&plan.profile));
+    // A stored rule may come to name any port.
+    wiring.any_port |= stored.is_some();
+    let spec = Spec { command, variables, view, wiring };
 
     let mut config = plan.into_config(authority);
     config.sandbox_name = format!("run-{}", std::process::id());
     (config.dns_answers, config.audit, config.workers) =
         (DnsAnswers::Synthetic, audit, config.workers.min(MAX_WORKERS));
-    let daemon = Daemon::start(config)?;
+    let daemon = std::sync::Arc::new(Daemon::start(config)?);
+    let follower = stored.map(|stored| stored.feed(&daemon)).transpose()?;
     let ending = supervisor.run(&spec, &daemon)?;
     daemon.drain(DRAIN_DEADLINE);
-    drop(daemon);
+    drop((follower, daemon));
     summary.print();
     Ok(ending.repeat())
 }

@@ -37,15 +37,16 @@ async fn receive(shared: Arc<Shared>, socket: Arc<UdpSocket>) {
         if !shared.serves(peer.ip()) {
             continue;
         }
-        match decide(&shared, &shared.sandbox, &packet[..length]) {
+        match decide(&shared, &shared.directory.at(peer.ip()), peer.ip().to_canonical(), &packet[..length]) {
             Some(Action::Reply(reply)) => {
                 if let Some(bytes) = fit(&reply, reply.max_payload()) {
                     let _ = socket.send_to(&bytes, peer).await;
                 }
             }
-            Some(Action::Forward(request, entry)) => {
+            Some(Action::Forward(request, entry, slot)) => {
                 let (shared, socket) = (shared.clone(), socket.clone());
                 tokio::spawn(async move {
+                    let _slot = slot;
                     if let Some(bytes) = fit(&shared.forwarder.forward(&request, entry).await, request.max_payload()) {
                         let _ = socket.send_to(&bytes, peer).await;
                     }
@@ -75,11 +76,12 @@ pub(crate) async fn serve_tcp(client: Arc<Client>, stream: TcpStream) {
 fn replies(client: Arc<Client>, reader: OwnedReadHalf) -> BoxStream<'static, Message> {
     let pending = stream::unfold((client, reader), |(client, mut reader)| async move {
         let packet = timeout(TCP_IDLE, read_framed(&mut reader)).await.ok()?.ok()?;
-        let (action, shared) = (decide(&client.shared, &client.sandbox, &packet)?, client.shared.clone());
+        let (action, shared) =
+            (decide(&client.shared, &client.sandbox, client.line.peer, &packet)?, client.shared.clone());
         let reply = async move {
             match action {
                 Action::Reply(reply) => reply,
-                Action::Forward(request, entry) => shared.forwarder.forward(&request, entry).await,
+                Action::Forward(request, entry, _slot) => shared.forwarder.forward(&request, entry).await,
             }
         };
         Some((reply, (client, reader)))

@@ -7,6 +7,7 @@ pub(crate) mod synthetic;
 use std::net::IpAddr;
 
 use crackbox_policy::{Host, Target};
+use crackbox_relay::Slot;
 use hickory_proto::op::{Edns, Message, MessageType, OpCode, Query, ResponseCode};
 use hickory_proto::rr::{DNSClass, RData, Record, RecordType};
 
@@ -30,15 +31,17 @@ pub enum DnsAnswers {
     Synthetic,
     /// This address, where transparent listeners wait. No query leaves.
     Fixed(IpAddr),
+    /// The same, with whichever of our addresses faces the client.
+    Facing,
 }
 
 enum Action {
     Reply(Message),
-    Forward(Message, Entry),
+    Forward(Message, Entry, Slot),
 }
 
 /// `None` for a packet that is not one well-formed question.
-fn decide(shared: &Shared, sandbox: &Sandbox, packet: &[u8]) -> Option<Action> {
+fn decide(shared: &Shared, sandbox: &Sandbox, peer: IpAddr, packet: &[u8]) -> Option<Action> {
     let request =
         Message::from_vec(packet).ok().filter(|message| message.metadata.message_type == MessageType::Query)?;
     let [question] = &request.queries[..] else { return None };
@@ -69,7 +72,12 @@ fn decide(shared: &Shared, sandbox: &Sandbox, packet: &[u8]) -> Option<Action> {
             return local(ResponseCode::NXDomain);
         }
     }
-    if let DnsAnswers::Fixed(address) = shared.dns_answers {
+    let own_address = match shared.dns_answers {
+        DnsAnswers::Fixed(address) => Some(address),
+        DnsAnswers::Facing => Some(address_facing(peer).ok()?),
+        _ => None,
+    };
+    if let Some(address) = own_address {
         sandbox.note_lookup(&target.host);
         return Some(Action::Reply(answer(&request, &[address])));
     }
@@ -82,8 +90,22 @@ fn decide(shared: &Shared, sandbox: &Sandbox, packet: &[u8]) -> Option<Action> {
             }
         },
         (_, _, Some(pinned)) => Some(Action::Reply(answer(&request, pinned))),
-        _ => Some(Action::Forward(request, entry)),
+        _ => match sandbox.queries.take() {
+            Some(slot) => Some(Action::Forward(request, entry, slot)),
+            None => {
+                entry.fail(&"the sandbox has too many queries in flight");
+                local(ResponseCode::ServFail)
+            }
+        },
     }
+}
+
+/// Connecting a UDP socket picks the route, and sends nothing.
+fn address_facing(peer: IpAddr) -> std::io::Result<IpAddr> {
+    let any: IpAddr = if peer.is_ipv4() { [0u8; 4].into() } else { [0u8; 16].into() };
+    let socket = std::net::UdpSocket::bind((any, 0))?;
+    socket.connect((peer, PORT))?;
+    Ok(socket.local_addr()?.ip())
 }
 
 /// A label may hold any byte, a dot included, so each is checked before they are joined.

@@ -6,14 +6,16 @@ use crackbox_policy::Target;
 use crackbox_relay::body::{self, Body, BoxError};
 use crackbox_relay::server::{self, HEAD_TIMEOUT, Protocol};
 use crackbox_relay::{Transport, headers};
-use http::{Method, Request, Response, request};
+use http::{Method, Request, Response, header, request};
 use hyper::body::Incoming;
+use parking_lot::Mutex;
 use tokio::net::TcpStream;
 
 use super::socks;
 use crate::audit::Via;
 use crate::client::Client;
 use crate::refusal::Refusal;
+use crate::secret::encoding::basic_credentials;
 use crate::{exchange, tunnel};
 
 pub(crate) async fn serve(client: Arc<Client>, stream: TcpStream) {
@@ -22,26 +24,56 @@ pub(crate) async fn serve(client: Arc<Client>, stream: TcpStream) {
     if first[0] == socks::VERSION {
         return Box::pin(socks::serve(client, stream)).await;
     }
-    let worker = client.worker.clone();
-    server::serve(stream, Protocol::Http1HalfClose, &worker, move |request| handle(client.clone(), request)).await;
+    let (worker, current) = (client.worker.clone(), Mutex::new(client));
+    let handle = move |request: Request<Incoming>| {
+        let mut current = current.lock();
+        let identified = identify(&mut current, &request);
+        handle(current.clone(), identified, request)
+    };
+    server::serve(stream, Protocol::Http1HalfClose, &worker, handle).await;
 }
 
-async fn handle(client: Arc<Client>, request: Request<Incoming>) -> Result<Response<Body>, BoxError> {
+fn identify(current: &mut Arc<Client>, request: &Request<Incoming>) -> Result<(), Refusal> {
+    let field = request.headers().get(header::PROXY_AUTHORIZATION);
+    let decoded = field.and_then(|field| basic_credentials(field.as_bytes())).map(|(_, decoded)| decoded);
+    let mut halves = decoded.iter().flat_map(|login| login.splitn(2, |byte| *byte == b':'));
+    current.log_in(halves.next().map(|user| (user, halves.next().unwrap_or_default())))
+}
+
+async fn handle(
+    client: Arc<Client>,
+    identified: Result<(), Refusal>,
+    request: Request<Incoming>,
+) -> Result<Response<Body>, BoxError> {
     let (parts, body) = request.into_parts();
     let is_connect = parts.method == Method::CONNECT;
+    let via = if is_connect { Via::Connect } else { Via::Http };
     let (target, transport) = match destination(&parts) {
         Ok((target, transport)) => (client.shared.named(target), transport),
         Err(refusal) => {
-            let via = if is_connect { Via::Connect } else { Via::Http };
             let asked = headers::authority(&parts).and_then(|authority| authority.rsplit('@').next());
             client.shared.audit.begin_for(&client.sandbox, via, &asked.unwrap_or_default(), 0).deny(&refusal);
             return refusal.respond(None, client.shared.deny_style);
         }
     };
+    if let Err(refusal) = identified.and_then(|()| ask_for_credential(&client, &target)) {
+        return exchange::refuse(&client, &client.begin_entry(via, &target), &refusal, &target);
+    }
     if is_connect {
         return Box::pin(connect(client, Request::from_parts(parts, body), target)).await;
     }
-    exchange::relay(&client, Via::Http, target, transport, parts, body::boxed(body)).await
+    exchange::relay(&client, via, target, transport, parts, body::boxed(body)).await
+}
+
+/// A stranger who would be denied may be a tenant whose client sends its credential only after a 407.
+fn ask_for_credential(client: &Client, target: &Target) -> Result<(), Refusal> {
+    let directory = &client.shared.directory;
+    let may_have_one = directory.is_unregistered(&client.sandbox) && directory.has_credentials();
+    if may_have_one && client.sandbox.profile().policy.admit(target).is_err() {
+        Err(Refusal::Unidentified)
+    } else {
+        Ok(())
+    }
 }
 
 fn destination(request: &request::Parts) -> Result<(Target, Transport), Refusal> {
@@ -65,10 +97,10 @@ async fn connect(client: Arc<Client>, request: Request<Incoming>, target: Target
     };
     let upgrade = hyper::upgrade::on(request);
     // A task of its own, so that a long-lived tunnel does not keep the HTTP server's buffers.
-    tokio::spawn(async move {
+    tokio::spawn(client.line.clone().until_cut(async move {
         let Some((early, stream)) = upgrade.await.ok().and_then(server::reclaim::<TcpStream>) else { return };
         tunnel::relay(client, opened, stream, early.into()).await;
-    });
+    }));
     let mut response = Response::new(body::empty());
     response.extensions_mut().insert(hyper::ext::ReasonPhrase::from_static(b"Connection Established"));
     Ok(response)

@@ -32,8 +32,8 @@ enum Reply {
     AddressNotSupported = 8,
 }
 
-pub(super) async fn serve(client: Arc<Client>, mut stream: TcpStream) {
-    let Ok(Ok(asked)) = tokio::time::timeout(HEAD_TIMEOUT, negotiate(&client, &mut stream)).await else { return };
+pub(super) async fn serve(mut client: Arc<Client>, mut stream: TcpStream) {
+    let Ok(Ok(asked)) = tokio::time::timeout(HEAD_TIMEOUT, negotiate(&mut client, &mut stream)).await else { return };
     let opened = match asked {
         Ok(target) => tunnel::open(&client, Via::Socks, &client.shared.named(target)).await,
         Err(why) => return drop(reply(&mut stream, why).await),
@@ -49,16 +49,24 @@ pub(super) async fn serve(client: Arc<Client>, mut stream: TcpStream) {
     }
 }
 
-async fn negotiate(client: &Client, stream: &mut TcpStream) -> io::Result<Result<Target, Reply>> {
+async fn negotiate(client: &mut Arc<Client>, stream: &mut TcpStream) -> io::Result<Result<Target, Reply>> {
     stream.read_u8().await?;
     let offered = read_counted(stream).await?;
-    let method = [NO_AUTHENTICATION, PASSWORD].into_iter().find(|method| offered.contains(method));
+    let preferred = if client.shared.directory.has_credentials() {
+        [PASSWORD, NO_AUTHENTICATION]
+    } else {
+        [NO_AUTHENTICATION, PASSWORD]
+    };
+    let method = preferred.into_iter().find(|method| offered.contains(method));
     stream.write_all(&[VERSION, method.unwrap_or(NO_METHOD)]).await?;
     if method.ok_or(io::ErrorKind::Unsupported)? == PASSWORD {
-        // RFC 1929. Some clients offer nothing else; what they send grants nothing.
+        // RFC 1929.
         stream.read_u8().await?;
-        read_counted(stream).await?;
-        read_counted(stream).await?;
+        let (user, password) = (read_counted(stream).await?, read_counted(stream).await?);
+        if let Err(refusal) = client.log_in(Some((&user, &password))) {
+            client.shared.audit.begin_for(&client.sandbox, Via::Socks, &"", 0).deny(&refusal);
+            return stream.write_all(&[1, 1]).await.and(Err(io::ErrorKind::PermissionDenied.into()));
+        }
         stream.write_all(&[1, 0]).await?;
     }
 

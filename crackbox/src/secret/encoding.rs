@@ -51,7 +51,7 @@ impl Encoding {
 }
 
 /// The base64 of a `Basic` field, and the `user:password` in it.
-pub(super) fn basic_credentials(value: &[u8]) -> Option<(&[u8], Vec<u8>)> {
+pub(crate) fn basic_credentials(value: &[u8]) -> Option<(&[u8], Vec<u8>)> {
     let (scheme, token) = value.split_at_checked(6)?;
     let token = scheme.eq_ignore_ascii_case(b"basic ").then(|| token.trim_ascii())?;
     Some((token, LENIENT_BASE64.decode(token).ok()?))

@@ -2,13 +2,14 @@
 //! replies.
 
 mod decode;
-mod encoding;
+pub(crate) mod encoding;
 mod exclusive;
 mod grpc;
-mod placeholder;
+pub(crate) mod placeholder;
 mod replace;
 mod rewrite;
 pub(crate) mod scrub;
+mod spec;
 pub(crate) mod swap;
 pub(crate) mod websocket;
 
@@ -21,6 +22,7 @@ use zeroize::Zeroizing;
 
 use self::encoding::Encoding;
 use self::replace::Pair;
+pub use self::spec::SecretSpec;
 
 const MAX_LENGTH: usize = 16 * 1024;
 /// A shorter placeholder would turn up by chance in ordinary text.
@@ -35,6 +37,8 @@ pub struct SecretValue(Zeroizing<String>);
 #[non_exhaustive]
 pub struct SecretOptions {
     pub headers: Vec<HeaderName>,
+    /// Not in the usual credential headers, only in `headers`.
+    pub only_named_headers: bool,
     pub query: bool,
     pub body: bool,
     pub plain_http: bool,
@@ -43,7 +47,7 @@ pub struct SecretOptions {
 }
 
 pub struct Secret {
-    name: Arc<str>,
+    pub(crate) name: Arc<str>,
     value: SecretValue,
     placeholder: String,
     scopes: Vec<Rule>,
@@ -60,6 +64,12 @@ pub struct Secret {
 pub struct SecretError {
     name: String,
     mend: String,
+}
+
+impl SecretError {
+    fn new(name: &str, mend: impl fmt::Display) -> Self {
+        Self { name: name.into(), mend: mend.to_string() }
+    }
 }
 
 impl SecretValue {
@@ -100,7 +110,7 @@ impl Secret {
             None
         };
         if let Some(mend) = fault {
-            return Err(SecretError { name: name.into(), mend: mend.into() });
+            return Err(SecretError::new(name, mend));
         }
         let name: Arc<str> = name.into();
         let swap = Pair::new(&name, placeholder.as_bytes(), real.as_bytes());
@@ -130,12 +140,12 @@ impl Secret {
         self.scopes.iter().any(|scope| scope.covers(target))
     }
 
-    pub(crate) fn check_distinct(secrets: &[Self]) -> Result<(), SecretError> {
+    pub(crate) fn check_distinct(secrets: &[Arc<Self>]) -> Result<(), SecretError> {
         for (index, secret) in secrets.iter().enumerate() {
             let mut others = secrets.iter().enumerate().filter(|(other, _)| *other != index);
             if let Some((_, other)) = others.find(|(_, other)| secret.placeholder.contains(&other.placeholder)) {
                 let mend = format!("its placeholder holds that of {}; choose other text", other.name);
-                return Err(SecretError { name: secret.name.to_string(), mend });
+                return Err(SecretError::new(&secret.name, mend));
             }
         }
         Ok(())

@@ -36,7 +36,7 @@ const VENDOR_PREFIXES: [&str; 29] = [
 const MIN_RANDOM_DIGITS: usize = 16;
 
 /// As long as `real` where that leaves room, so that scrubbing a reply does not change its length.
-pub(super) fn generate(real: &str) -> String {
+pub(crate) fn generate(real: &str) -> String {
     let prefix = VENDOR_PREFIXES.into_iter().find(|prefix| real.starts_with(prefix) && real.len() > prefix.len());
     let prefix = prefix.unwrap_or_default();
     let separator = if prefix.ends_with('_') { '_' } else { '-' };

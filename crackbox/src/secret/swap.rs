@@ -112,7 +112,9 @@ impl<'a> Swapper<'a> {
         value: &mut HeaderValue,
         scrubs: &mut Vec<Arc<Pair>>,
     ) -> Result<(), Refusal> {
-        let goes_here = |secret: &Secret| is_credential_header(name) || secret.options.headers.contains(name);
+        let goes_here = |secret: &Secret| {
+            (is_credential_header(name) && !secret.options.only_named_headers) || secret.options.headers.contains(name)
+        };
         if !self.secrets.iter().any(|secret| goes_here(secret)) {
             return Ok(());
         }

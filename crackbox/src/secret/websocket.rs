@@ -10,8 +10,9 @@ use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWr
 
 use super::replace::{Hold, Replacer};
 use super::scrub::Scrubber;
-use crate::audit::{Entry, Traffic};
+use crate::audit::Traffic;
 use crate::client::Client;
+use crate::permission::Permission;
 
 /// A longer frame is passed on as fragments of this size.
 const MAX_FRAME: u64 = 1024 * 1024;
@@ -25,8 +26,9 @@ pub(crate) async fn relay(
     _client: Arc<Client>,
     (near, far): (OnUpgrade, OnUpgrade),
     scrubber: Option<Scrubber>,
-    entry: Entry,
+    permission: Arc<Permission>,
 ) {
+    let entry = &permission.entry;
     let Ok((near, far)) = tokio::try_join!(near, far) else { return };
     let (from_client, to_client) = tokio::io::split(TokioIo::new(near));
     let (from_origin, to_origin) = tokio::io::split(TokioIo::new(far));

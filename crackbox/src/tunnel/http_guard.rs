@@ -97,7 +97,7 @@ fn head(opened: &Opened, bytes: &[u8]) -> Result<Option<Step>, Refusal> {
         opened.check_authority(uri.as_ref().and_then(http::Uri::authority).ok_or(Refusal::NoHost)?.as_str())?;
     }
     let texts = request.headers.iter().map(|header| header.value).chain([path.as_bytes()]);
-    record_unswapped(&opened.profile.secrets, texts, &opened.entry);
+    record_unswapped(&opened.sandbox.profile().secrets, texts, &opened.entry);
 
     let (body, next) = match (only("transfer-encoding")?, only("content-length")?) {
         (None, None) => (0, Expect::Head),

@@ -18,8 +18,9 @@ use self::opening::Opening;
 use crate::audit::{Entry, Traffic, Via};
 use crate::client::Client;
 use crate::intercept;
+use crate::permission::Permission;
 use crate::refusal::Refusal;
-use crate::sandbox::Profile;
+use crate::sandbox::Sandbox;
 
 /// For a refused client to read why before its connection closes.
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -28,11 +29,15 @@ const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
 pub(crate) struct Opened {
     pub(crate) via: Via,
     pub(crate) admission: Admission,
-    pub(crate) profile: Arc<Profile>,
+    pub(crate) sandbox: Arc<Sandbox>,
     pub(crate) entry: Entry,
     /// Not dialled where its requests will be read, since those use the pool.
     origin: Option<TcpStream>,
+    _permission: Arc<Permission>,
 }
+
+/// Makes a cut tunnel end in a reset, so that it never looks whole.
+struct ResetIfCut<'a>(&'a Client, [&'a TcpStream; 2]);
 
 /// Why the client's direction of a tunnel stopped.
 enum Halt {
@@ -45,13 +50,17 @@ pub(crate) async fn open(client: &Client, via: Via, target: &Target) -> Result<O
     let attempt = async {
         let admission = profile.policy.admit(target)?;
         entry.allow(admission.grant(), target);
-        let route = gate.route(&profile.policy, &admission).await?;
         // Corporate proxies refuse CONNECT to port 80, so such requests go to them one by one.
         let by_request = profile.intercepts(&admission) || (gate.has_upstream_proxy() && target.port == 80);
-        Ok((if by_request { None } else { Some(route.open().await?) }, admission))
+        let permission = client.hold(Permission::tunnel(&admission, by_request, &entry));
+        let route = gate.route(&profile.policy, &admission).await?;
+        let origin = if by_request { None } else { Some(route.open().await?) };
+        origin.as_ref().and_then(|origin| route.origin_of(origin)).map(|address| permission.address.set(address));
+        client.confirm(&permission, &profile)?;
+        Ok((origin, admission, permission))
     };
-    let (origin, admission) = attempt.await.inspect_err(|refusal| entry.refuse(refusal, target))?;
-    Ok(Opened { via, admission, profile, entry, origin })
+    let (origin, admission, _permission) = attempt.await.inspect_err(|refusal| entry.refuse(refusal, target))?;
+    Ok(Opened { via, admission, sandbox: client.sandbox.clone(), entry, origin, _permission })
 }
 
 /// `early` is what the client has sent so far.
@@ -70,7 +79,10 @@ pub(crate) async fn relay(client: Arc<Client>, mut opened: Opened, stream: TcpSt
         drop(origin);
         return Box::pin(intercept::serve(client, opened, stream, early)).await;
     }
-    if let Some((refusal, speaks_http)) = splice(&opened, &stream, &origin, early, first).await {
+    let reset = ResetIfCut(&client, [&stream, &origin]);
+    let refused = splice(&opened, &stream, &origin, early, first).await;
+    drop(reset);
+    if let Some((refusal, speaks_http)) = refused {
         let target = opened.admission.target();
         opened.entry.refuse(&refusal, target);
         drop(origin);
@@ -173,8 +185,19 @@ impl Opened {
     /// Stops a connection to an allowed host from reaching another tenant of the same server.
     fn check_host(&self, asked: &Host) -> Result<(), Refusal> {
         let target = self.admission.target();
-        let is_alias = || !self.profile.intercepts(&self.admission) && self.profile.lets_address_ask_for(target, asked);
+        let is_alias = || {
+            let profile = self.sandbox.profile();
+            !profile.intercepts(&self.admission) && profile.lets_address_ask_for(target, asked)
+        };
         if *asked == target.host || is_alias() { Ok(()) } else { Err(Refusal::OtherHost(asked.to_string())) }
+    }
+}
+
+impl Drop for ResetIfCut<'_> {
+    fn drop(&mut self) {
+        if self.0.line.cutter.is_cut() {
+            self.1.into_iter().for_each(tunnel::reset);
+        }
     }
 }
 

@@ -10,8 +10,13 @@ use crate::host::{Host, Name};
 use crate::path::Path;
 use crate::rule::{Hosts, Ports, Rule};
 
-#[derive(Debug, Default)]
-pub(crate) struct RuleIndex {
+/// Several indexes read as one. Each may be shared with other policies, so a folder's rules are held once.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Layers(Vec<Arc<RuleIndex>>);
+
+#[derive(Clone, Debug, Default)]
+struct RuleIndex {
+    rules: Vec<Arc<Rule>>,
     exact: HashMap<Name, ByPort>,
     below: HashMap<Name, ByPort>,
     ranges: RangeMap<ByPort>,
@@ -19,33 +24,61 @@ pub(crate) struct RuleIndex {
 }
 
 /// The rules of one host pattern. The key `None` is every port.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct ByPort(HashMap<Option<u16>, Bucket>);
 
 /// The rules of one host pattern and port.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Bucket {
     /// A rule with no method or path; one that names its port if there is such.
     pub(crate) whole: Option<Arc<Rule>>,
     per_request: Option<Box<PathTree>>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 struct PathTree {
     rules: Vec<Arc<Rule>>,
     children: HashMap<Vec<u8>, PathTree>,
 }
 
 /// Values by address range; a look-up tries each prefix length in use, of which there are at most 129.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct RangeMap<V> {
     lengths: BTreeSet<u8>,
     values: HashMap<IpNet, V>,
 }
 
-impl RuleIndex {
+impl Layers {
     /// Adds `rule`; if it states no port, under each of `unstated`.
-    pub(crate) fn insert(&mut self, rule: &Arc<Rule>, unstated: &[Option<u16>]) {
+    pub(crate) fn insert(&mut self, rule: Rule, unstated: &[Option<u16>]) {
+        if self.0.last_mut().and_then(Arc::get_mut).is_none() {
+            self.0.push(Arc::default());
+        }
+        if let Some(own) = self.0.last_mut().and_then(Arc::get_mut) {
+            own.insert(&Arc::new(rule), unstated);
+        }
+    }
+
+    pub(crate) fn include(&mut self, other: &Self) {
+        self.0.extend_from_slice(&other.0);
+    }
+
+    pub(crate) fn rules(&self) -> impl Iterator<Item = &Rule> {
+        self.0.iter().flat_map(|index| &index.rules).map(|rule| &**rule)
+    }
+
+    pub(crate) fn for_host<'a>(&'a self, host: &'a Host) -> impl Iterator<Item = &'a ByPort> {
+        self.0.iter().flat_map(|index| index.for_host(host))
+    }
+
+    pub(crate) fn for_address(&self, ip: IpAddr) -> impl Iterator<Item = (IpNet, &ByPort)> {
+        self.0.iter().flat_map(move |index| index.for_address(ip))
+    }
+}
+
+impl RuleIndex {
+    fn insert(&mut self, rule: &Arc<Rule>, unstated: &[Option<u16>]) {
+        self.rules.push(rule.clone());
         let add = |by_port: &mut ByPort| match rule.ports() {
             Ports::Unstated => unstated.iter().for_each(|port| by_port.insert(*port, rule)),
             Ports::One(port) => by_port.insert(Some(port), rule),
@@ -63,7 +96,7 @@ impl RuleIndex {
     }
 
     /// The entries that cover `host`, most specific first.
-    pub(crate) fn for_host<'a>(&'a self, host: &'a Host) -> impl Iterator<Item = &'a ByPort> {
+    fn for_host<'a>(&'a self, host: &'a Host) -> impl Iterator<Item = &'a ByPort> {
         let (by_name, by_address) = match host {
             Host::Name(name) => {
                 let above = name.parents().filter_map(|parent| self.below.get(parent));
@@ -74,7 +107,7 @@ impl RuleIndex {
         by_name.into_iter().flatten().chain(by_address.into_iter().flatten()).chain([&self.any])
     }
 
-    pub(crate) fn for_address(&self, ip: IpAddr) -> impl Iterator<Item = (IpNet, &ByPort)> {
+    fn for_address(&self, ip: IpAddr) -> impl Iterator<Item = (IpNet, &ByPort)> {
         self.ranges.containing(ip)
     }
 }

@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod address;
+mod folder;
 mod host;
 mod index;
 mod path;
@@ -14,6 +15,7 @@ mod rule;
 mod verdict;
 
 pub use address::{AddressClass, parse_range};
+pub use folder::{Folder, FolderError};
 pub use host::{Host, HostError, Name, Target};
 pub use policy::{Mode, Policy};
 pub use rule::{Hosts, Ports, Rule, RuleError};

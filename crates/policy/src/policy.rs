@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use crate::address::{AddressClass, readings};
 use crate::host::{Host, Name, Target};
-use crate::index::{Bucket, ByPort, RangeMap, RuleIndex};
+use crate::index::{Bucket, ByPort, Layers, RangeMap};
 use crate::path::Path;
 use crate::rule::{Ports, Rule, is_single};
 use crate::verdict::{Admission, Denial, Grant, Permit};
@@ -22,15 +22,14 @@ pub enum Mode {
     Report,
 }
 
-/// A set of rules. The default one denies everything, and a deny rule always wins.
-#[derive(Debug, Default)]
+/// A set of rules. The default one denies everything, and a deny rule always wins. A clone shares the rules.
+#[derive(Clone, Debug, Default)]
 pub struct Policy {
     mode: Mode,
-    allow_rules: Vec<Arc<Rule>>,
-    allow: RuleIndex,
-    deny: RuleIndex,
-    private: RangeMap<()>,
-    pins: HashMap<Name, Vec<IpAddr>>,
+    allow: Layers,
+    deny: Layers,
+    private: Arc<RangeMap<()>>,
+    pins: Arc<HashMap<Name, Vec<IpAddr>>>,
 }
 
 impl Policy {
@@ -39,23 +38,32 @@ impl Policy {
     }
 
     pub fn allow(&mut self, rule: Rule) {
-        let rule = Arc::new(rule);
-        self.allow.insert(&rule, &Ports::WEB.map(Some));
-        self.allow_rules.push(rule);
+        self.allow.insert(rule, &Ports::WEB.map(Some));
     }
 
     pub fn deny(&mut self, rule: Rule) {
-        self.deny.insert(&Arc::new(rule), &[None]);
+        self.deny.insert(rule, &[None]);
+    }
+
+    /// Adds the allow and deny rules of `other`, without copying them.
+    pub fn include(&mut self, other: &Self) {
+        self.allow.include(&other.allow);
+        self.deny.include(&other.deny);
+    }
+
+    /// The deny rules, private ranges and pins, with nothing allowed.
+    pub fn guards(&self) -> Self {
+        Self { mode: Mode::Enforce, allow: Layers::default(), ..self.clone() }
     }
 
     /// Lets allowed names resolve into `range`.
     pub fn allow_private(&mut self, range: IpNet) {
-        self.private.entry(range);
+        Arc::make_mut(&mut self.private).entry(range);
     }
 
     /// Gives `name` an address that passes the address guard. It allows nothing by itself.
     pub fn pin(&mut self, name: Name, ip: IpAddr) {
-        self.pins.entry(name).or_default().push(ip.to_canonical());
+        Arc::make_mut(&mut self.pins).entry(name).or_default().push(ip.to_canonical());
     }
 
     pub fn set_mode(&mut self, mode: Mode) {
@@ -67,7 +75,7 @@ impl Policy {
     }
 
     pub fn allow_rules(&self) -> impl Iterator<Item = &Rule> {
-        self.allow_rules.iter().map(|rule| &**rule)
+        self.allow.rules()
     }
 
     /// The addresses of `host` that need no look-up: itself, or its pins.

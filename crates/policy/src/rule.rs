@@ -89,6 +89,11 @@ impl Rule {
         Ok(rule)
     }
 
+    /// For every port, unless it names one.
+    pub fn on_any_port(self) -> Self {
+        Self { ports: if self.ports == Ports::Unstated { Ports::Any } else { self.ports }, ..self }
+    }
+
     pub fn hosts(&self) -> &Hosts {
         &self.hosts
     }

@@ -34,6 +34,12 @@ pub enum Route {
 }
 
 impl Route {
+    /// The origin's address behind a stream from [`open`](Self::open), unless a proxy is between.
+    pub fn origin_of(&self, stream: &TcpStream) -> Option<IpAddr> {
+        let Self::Direct(permit) = self else { return None };
+        if let [only] = permit.addresses() { Some(*only) } else { stream.peer_addr().ok().map(|peer| peer.ip()) }
+    }
+
     /// A byte stream to the origin.
     pub async fn open(&self) -> Result<TcpStream, UpstreamError> {
         match self {

@@ -5,21 +5,25 @@
 #![forbid(unsafe_code)]
 
 pub mod body;
+mod cutter;
 mod dial;
 pub mod headers;
 mod io;
 mod listener;
 mod pipe;
 mod pool;
+mod quota;
 pub mod server;
 pub mod tls;
 pub mod tunnel;
 mod upstream;
 mod workers;
 
+pub use cutter::Cutter;
 pub use dial::Route;
 pub use io::Prefixed;
-pub use listener::{Accepted, Slot, bind, raise_descriptor_limit};
-pub use pool::{Origin, Pool};
+pub use listener::{Accepted, bind, bind_owner_only, raise_descriptor_limit};
+pub use pool::{Origin, OriginAddress, Pool};
+pub use quota::{Quota, Slot};
 pub use upstream::{Transport, UpstreamError};
 pub use workers::{Worker, Workers};

@@ -2,28 +2,24 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixListener;
+use std::path::Path;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpStream, UnixStream};
 
+use crate::quota::Slot;
 use crate::workers::{Worker, Workers};
 
 /// Client connections open at once; one more is closed on arrival. The descriptor limit may bind first.
-const MAX_CONNECTIONS: usize = 65_536;
+pub(crate) const MAX_CONNECTIONS: usize = 65_536;
 const BACKLOG: i32 = 4096;
 /// How long to leave connections in the backlog when `accept` fails, as it does with no descriptor left.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const KEEPALIVE: Duration = Duration::from_secs(60);
-
-#[derive(Default)]
-pub(crate) struct Slots(AtomicUsize);
-
-/// A connection's place in the daemon. Shutdown waits for it, so hold it for as long as the socket.
-pub struct Slot(Arc<Slots>);
 
 /// A new connection, on the worker that will serve it.
 pub struct Accepted {
@@ -39,6 +35,20 @@ pub fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
     Ok(socket.into())
+}
+
+/// A unix socket that only its owner can use. One that a dead daemon left is replaced.
+pub fn bind_owner_only(path: &Path) -> io::Result<UnixListener> {
+    let is_socket = std::fs::symlink_metadata(path).is_ok_and(|about| about.file_type().is_socket());
+    let is_dead = || {
+        std::os::unix::net::UnixStream::connect(path)
+            .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+    };
+    if is_socket && is_dead() {
+        std::fs::remove_file(path)?;
+    }
+    let listener = UnixListener::bind(path)?;
+    std::fs::set_permissions(path, PermissionsExt::from_mode(0o600)).map(|()| listener)
 }
 
 /// Raises the soft limit on open files to the hard one: the usual 1024 is a few hundred tunnels.
@@ -78,6 +88,34 @@ impl Workers {
         home.spawn_until_draining(deal);
         Ok(())
     }
+
+    /// Serves a unix socket on the first worker, to this user and to root alone.
+    pub fn accept_owner<F, Fut>(&self, listener: UnixListener, serve: F) -> io::Result<()>
+    where
+        F: Fn(UnixStream, Worker) -> Fut + Send + 'static,
+        Fut: Future<Output = ()> + Send + 'static,
+    {
+        listener.set_nonblocking(true)?;
+        let (home, slots) = (self.all()[0].clone(), self.slots().clone());
+        let _runtime = self.all()[0].runtime().enter();
+        let listener = tokio::net::UnixListener::from_std(listener)?;
+        self.all()[0].spawn_until_draining(async move {
+            let owners = [0, rustix::process::geteuid().as_raw()];
+            loop {
+                let Ok((stream, _)) = listener.accept().await else {
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                    continue;
+                };
+                if let Some(slot) =
+                    slots.take().filter(|_| stream.peer_cred().is_ok_and(|peer| owners.contains(&peer.uid())))
+                {
+                    let served = serve(stream, home.clone());
+                    tokio::spawn(async move { (served.await, drop(slot)) });
+                }
+            }
+        });
+        Ok(())
+    }
 }
 
 /// Registers a stream accepted by the first worker with the one that will serve it.
@@ -103,22 +141,5 @@ async fn next_connection(listener: &TcpListener) -> (TcpStream, SocketAddr) {
                 tokio::time::sleep(ACCEPT_PAUSE).await;
             }
         }
-    }
-}
-
-impl Slots {
-    fn take(self: &Arc<Self>) -> Option<Slot> {
-        let slot = Slot(self.clone());
-        (self.0.fetch_add(1, Ordering::Relaxed) < MAX_CONNECTIONS).then_some(slot)
-    }
-
-    pub(crate) fn in_use(&self) -> usize {
-        self.0.load(Ordering::Relaxed)
-    }
-}
-
-impl Drop for Slot {
-    fn drop(&mut self) {
-        self.0.0.fetch_sub(1, Ordering::Relaxed);
     }
 }

@@ -34,6 +34,10 @@ pub struct Origin {
     pub transport: Transport,
 }
 
+/// Among a reply's extensions: where it came from.
+#[derive(Clone, Copy)]
+pub struct OriginAddress(pub std::net::IpAddr);
+
 pub struct Pool {
     tls: Arc<tls::Client>,
     idle: Mutex<HashMap<Origin, Vec<Idle>>>,
@@ -108,6 +112,7 @@ impl Pool {
             return Err(UpstreamError::Protocol("the reply has an unknown transfer coding"));
         }
         headers::prepare_response(&mut parts);
+        connection.address.map(|address| parts.extensions.insert(OriginAddress(address)));
         let mut body = Returning { body, lease: (!switched).then(|| (self.clone(), origin, connection)) };
         if body.is_end_stream() {
             body.give_back();

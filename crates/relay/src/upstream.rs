@@ -1,6 +1,7 @@
 //! One HTTP connection to an origin.
 
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use crackbox_policy::Target;
@@ -55,7 +56,13 @@ pub enum UpstreamError {
     Protocol(&'static str),
 }
 
-pub(crate) enum Connection {
+pub(crate) struct Connection {
+    sender: Sender,
+    /// The origin's, unless a proxy is between.
+    pub(crate) address: Option<IpAddr>,
+}
+
+enum Sender {
     Http1(http1::SendRequest<Body>),
     /// To an upstream proxy, which takes absolute URLs. Proxies often refuse CONNECT to port 80.
     Http1Proxy(http1::SendRequest<Body>, Option<HeaderValue>),
@@ -78,59 +85,71 @@ impl Connection {
         upgrade: bool,
         tls: &tls::Client,
     ) -> Result<Self, UpstreamError> {
-        match (transport, route) {
-            (Transport::Plain, Route::Proxied { proxy, credentials, .. }) if !upgrade && route.asks_for(target) => {
-                Ok(Self::Http1Proxy(start_http1(dial(proxy).await?).await?, credentials.clone()))
-            }
-            (Transport::Plain, _) => Ok(Self::Http1(start_http1(route.open().await?).await?)),
-            (Transport::H2c, _) => start_http2(route.open().await?, Scheme::HTTP).await,
-            (Transport::Tls, _) => {
-                let stream = tls.connect(&target.host, route.open().await?, !upgrade).await?;
+        if let (Transport::Plain, Route::Proxied { proxy, credentials, .. }) = (transport, route)
+            && !upgrade
+            && route.asks_for(target)
+        {
+            let sender = Sender::Http1Proxy(start_http1(dial(proxy).await?).await?, credentials.clone());
+            return Ok(Self { sender, address: None });
+        }
+        let stream = route.open().await?;
+        let address = route.origin_of(&stream);
+        let sender = match transport {
+            Transport::Plain => Sender::Http1(start_http1(stream).await?),
+            Transport::H2c => start_http2(stream, Scheme::HTTP).await?,
+            Transport::Tls => {
+                let stream = tls.connect(&target.host, stream, !upgrade).await?;
                 if stream.get_ref().1.alpn_protocol() == Some(tls::ALPN_H2) {
-                    start_http2(stream, Scheme::HTTPS).await
+                    start_http2(stream, Scheme::HTTPS).await?
                 } else {
-                    Ok(Self::Http1(start_http1(stream).await?))
+                    Sender::Http1(start_http1(stream).await?)
                 }
             }
-        }
+        };
+        Ok(Self { sender, address })
     }
 
     /// Another handle to a multiplexed connection.
     pub(crate) fn share(&self) -> Option<Self> {
-        match self {
-            Self::Http2(sender, scheme, streams) => Some(Self::Http2(sender.clone(), scheme.clone(), streams.clone())),
+        match &self.sender {
+            Sender::Http2(sender, scheme, streams) => Some(Self {
+                sender: Sender::Http2(sender.clone(), scheme.clone(), streams.clone()),
+                address: self.address,
+            }),
             _ => None,
         }
     }
 
     pub(crate) fn is_multiplexed(&self) -> bool {
-        matches!(self, Self::Http2(..))
+        matches!(self.sender, Sender::Http2(..))
     }
 
     pub(crate) fn is_ready(&self) -> bool {
-        match self {
-            Self::Http1(sender) | Self::Http1Proxy(sender, _) => sender.is_ready(),
-            Self::Http2(sender, _, streams) => sender.is_ready() && Arc::strong_count(streams) <= MAX_STREAMS as usize,
+        match &self.sender {
+            Sender::Http1(sender) | Sender::Http1Proxy(sender, _) => sender.is_ready(),
+            Sender::Http2(sender, _, streams) => {
+                sender.is_ready() && Arc::strong_count(streams) <= MAX_STREAMS as usize
+            }
         }
     }
 
     pub(crate) fn is_closed(&self) -> bool {
-        match self {
-            Self::Http1(sender) | Self::Http1Proxy(sender, _) => sender.is_closed(),
-            Self::Http2(sender, ..) => sender.is_closed(),
+        match &self.sender {
+            Sender::Http1(sender) | Sender::Http1Proxy(sender, _) => sender.is_closed(),
+            Sender::Http2(sender, ..) => sender.is_closed(),
         }
     }
 
     pub(crate) async fn send(&mut self, mut request: Request<Body>) -> Result<Response<Incoming>, Failure> {
         let host = request.headers().get(header::HOST).cloned();
-        let sent = match self {
-            Self::Http1(sender) => sender.try_send_request(frame_for_http1(request)).await,
-            Self::Http1Proxy(sender, credentials) => {
+        let sent = match &mut self.sender {
+            Sender::Http1(sender) => sender.try_send_request(frame_for_http1(request)).await,
+            Sender::Http1Proxy(sender, credentials) => {
                 make_absolute(&mut request, Scheme::HTTP)?;
                 request.headers_mut().extend(credentials.clone().map(|value| (header::PROXY_AUTHORIZATION, value)));
                 sender.try_send_request(frame_for_http1(request)).await
             }
-            Self::Http2(sender, scheme, _) => {
+            Sender::Http2(sender, scheme, _) => {
                 make_absolute(&mut request, scheme.clone())?;
                 request.headers_mut().remove(header::HOST);
                 sender.try_send_request(request).await
@@ -172,7 +191,7 @@ async fn start_http1(
 async fn start_http2(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     scheme: Scheme,
-) -> Result<Connection, UpstreamError> {
+) -> Result<Sender, UpstreamError> {
     let (sender, connection) = http2::Builder::new(TokioExecutor::new())
         .timer(TokioTimer::new())
         .max_header_list_size(4 * MAX_HEAD as u32)
@@ -181,7 +200,7 @@ async fn start_http2(
         .handshake(TokioIo::new(IdleLimit::new(stream)))
         .await?;
     tokio::spawn(connection);
-    Ok(Connection::Http2(sender, scheme, Arc::new(())))
+    Ok(Sender::Http2(sender, scheme, Arc::new(())))
 }
 
 /// hyper would drop a GET's body of unknown length, and sends trailers only in a chunked one.

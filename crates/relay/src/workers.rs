@@ -9,14 +9,15 @@ use std::time::{Duration, Instant};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{oneshot, watch};
 
-use crate::listener::Slots;
+use crate::listener::MAX_CONNECTIONS;
+use crate::quota::Quota;
 
 const DRAIN_POLL: Duration = Duration::from_millis(1);
 
 /// The worker threads. Dropping this ends every task on them at once and waits for the threads.
 pub struct Workers {
     workers: Arc<[Worker]>,
-    slots: Arc<Slots>,
+    slots: Arc<Quota>,
     threads: Vec<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
 
@@ -37,14 +38,14 @@ impl Workers {
             let run = move || drop(runtime.block_on(stopped));
             threads.push((stop, std::thread::Builder::new().name(format!("worker-{index}")).spawn(run)?));
         }
-        Ok(Self { workers: workers.into(), slots: Arc::default(), threads })
+        Ok(Self { workers: workers.into(), slots: Arc::new(Quota::new(MAX_CONNECTIONS)), threads })
     }
 
     pub fn all(&self) -> &Arc<[Worker]> {
         &self.workers
     }
 
-    pub(crate) fn slots(&self) -> &Arc<Slots> {
+    pub(crate) fn slots(&self) -> &Arc<Quota> {
         &self.slots
     }
 

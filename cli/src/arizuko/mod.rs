@@ -1,0 +1,75 @@
+//! The subcommands of `arizuko`, the operator's CLI.
+
+mod import;
+mod listing;
+mod network;
+mod sandbox;
+mod secret;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand};
+
+use self::secret::Owner;
+use crate::failure::{FAILED, OrExit};
+use crate::instance::Instance;
+
+/// Manage an instance's rules, secrets and sandboxes. A change reaches running daemons within a second.
+#[derive(Parser)]
+#[command(name = "arizuko", version, max_term_width = 120)]
+enum Noun {
+    /// What each folder may reach
+    Network(On<network::Verb>),
+    /// The secrets of folders
+    Secret(On<secret::Verb>),
+    /// The secrets of users, which override those of folders
+    UserSecret(On<secret::Verb>),
+    /// Containers behind one shared daemon
+    Sandbox(Box<On<sandbox::Verb>>),
+    /// Copy in the Go original's rules and secrets
+    Import(import::Import),
+}
+
+#[derive(Args)]
+struct On<V: Subcommand> {
+    /// The folder arizuko_<INSTANCE> in $ARIZUKO_DATA_DIR; made on first use
+    instance: String,
+    #[command(subcommand)]
+    verb: V,
+}
+
+pub fn main() -> ExitCode {
+    crate::terminal::speak_as("arizuko");
+    crate::terminal::show_warnings();
+    crate::guard_memory();
+    match Noun::try_parse() {
+        Ok(noun) => noun.run().or_exit(FAILED).unwrap_or_else(crate::failure::Failure::report),
+        Err(mut error) => {
+            // A stray argument is most likely a secret's value.
+            if std::env::args_os().nth(1).is_some_and(|noun| noun.to_string_lossy().ends_with("secret"))
+                && error.kind() == clap::error::ErrorKind::UnknownArgument
+            {
+                error = clap::Error::raw(
+                    error.kind(),
+                    "there is a stray argument; give the value on standard input, or see --help\n",
+                );
+            }
+            let _ = error.print();
+            ExitCode::from(u8::from(error.use_stderr()))
+        }
+    }
+}
+
+impl Noun {
+    fn run(self) -> Result<ExitCode> {
+        let done = |()| ExitCode::SUCCESS;
+        match self {
+            Self::Network(on) => on.verb.run(Instance::named(&on.instance)?),
+            Self::Secret(on) => on.verb.run(&Instance::named(&on.instance)?, Owner::Folder).map(done),
+            Self::UserSecret(on) => on.verb.run(&Instance::named(&on.instance)?, Owner::User).map(done),
+            Self::Sandbox(on) => on.verb.run(&on.instance),
+            Self::Import(import) => import.run().map(done),
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! `arizuko sandbox`: one daemon in a container, and the sandboxes behind it.
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use crackbox_policy::Folder;
+
+use super::listing::Listing;
+use crate::admin_client::{AdminClient, block_on};
+use crate::docker::{ContainerFlags, SharedDaemon, SidecarFlags};
+use crate::failure::{Failure, NO_SANDBOX, OrExit};
+use crate::guest::GuestFlags;
+use crate::instance::Instance;
+use crate::policy::{PolicyFlags, Settings};
+use crate::terminal::print;
+
+#[derive(clap::Subcommand)]
+pub(super) enum Verb {
+    /// Start the shared daemon, or recreate it if its flags or crackbox have changed
+    Up {
+        #[command(flatten)]
+        sidecar: SidecarFlags,
+        #[command(flatten)]
+        policy: PolicyFlags,
+    },
+    /// Run a container with a folder's rules and secrets, and exit with its status
+    #[command(mut_arg("image", |image| image.required(true)))]
+    Run {
+        folder: Folder,
+        /// Put this user's secrets on top
+        #[arg(long, value_name = "SUB")]
+        user: Option<String>,
+        #[command(flatten)]
+        guest: GuestFlags,
+        #[command(flatten)]
+        container: ContainerFlags,
+        #[arg(last = true)]
+        command: Vec<OsString>,
+    },
+    /// Remove the daemon, its sandboxes and their networks; rules and secrets stay
+    Down,
+    /// Show the sandboxes that the instance's daemon knows
+    List {
+        folder: Option<Folder>,
+        #[command(flatten)]
+        listing: Listing,
+    },
+    /// End a registration, and close its connections
+    Delete { id: String },
+}
+
+impl Verb {
+    pub(super) fn run(self, name: &str) -> Result<ExitCode> {
+        let instance = Instance::named(name)?;
+        match self {
+            Self::Up { sidecar, policy } => SharedDaemon::of(instance)?.up(&sidecar, &policy.settings()?),
+            Self::Down => SharedDaemon::of(instance)?.down(),
+            Self::Run { folder, user, guest, container, command } => {
+                let mut settings = Settings::default();
+                guest.add_to(&mut settings);
+                let run = SharedDaemon::of(instance)?.run(
+                    &folder,
+                    user.as_deref(),
+                    settings,
+                    &command,
+                    &container,
+                    guest.quiet,
+                );
+                return Ok(run.or_exit(NO_SANDBOX).unwrap_or_else(Failure::report));
+            }
+            Self::List { folder, listing } => {
+                let rows = block_on(AdminClient::of(&instance)?.sandboxes(folder.as_ref().map(Folder::as_str)))?;
+                listing.print(rows, &["id", "name", "folder", "user", "connections", "expires_at"], "no sandboxes")
+            }
+            Self::Delete { id } => {
+                block_on(AdminClient::of(&instance)?.delete(&id))?;
+                print(&format!("deleted {id}\n"))
+            }
+        }
+        .map(|()| ExitCode::SUCCESS)
+    }
+}

@@ -1,0 +1,154 @@
+//! `arizuko secret` and `arizuko user-secret`. Nothing here prints a value.
+
+use std::io::{IsTerminal, Read};
+
+use anyhow::{Context, Result, ensure};
+use crackbox::{SecretSpec, SecretValue};
+use crackbox_policy::Rule;
+use crackbox_store::{Scope, StoredSecret, timestamp};
+use serde_json::json;
+use zeroize::Zeroizing;
+
+use super::listing::Listing;
+use crate::instance::Instance;
+use crate::policy::pieces;
+use crate::terminal::{inert, print, say};
+use crate::text_file;
+
+const MAX_NAME: usize = 128;
+const MAX_INPUT: u64 = 64 * 1024;
+
+#[derive(Clone, Copy)]
+pub(super) enum Owner {
+    Folder,
+    User,
+}
+
+#[derive(clap::Subcommand)]
+pub(super) enum Verb {
+    /// Store a secret, or rotate it. Its hosts must be allowed separately
+    Set(Set),
+    /// Show names and hosts
+    List {
+        #[arg(value_name = "FOLDER|USER")]
+        owner: String,
+        #[command(flatten)]
+        listing: Listing,
+    },
+    /// Remove a secret, and close the requests that are using it
+    Delete {
+        #[arg(value_name = "FOLDER|USER")]
+        owner: String,
+        key: String,
+    },
+    /// Seal everything in the store again, under the first key of SECRETS_KEY
+    Reseal {
+        /// Delete what no key opens, after a key was lost
+        #[arg(long)]
+        drop_unreadable: bool,
+    },
+}
+
+#[derive(clap::Args)]
+pub(super) struct Set {
+    #[arg(value_name = "FOLDER|USER")]
+    owner: String,
+    /// The variable in which sandboxes find its placeholder
+    key: String,
+    /// A host that it is swapped in for; exact unless written *.example.com
+    #[arg(long, value_name = "HOST[:PORT]", required = true)]
+    domain: Vec<String>,
+    /// Swap it in this header alone [default: the usual credential headers]
+    #[arg(long, value_name = "FIELD")]
+    header: Vec<String>,
+    /// Also swap in header:FIELD, query, body or plain-http; exclusive refuses other credentials
+    #[arg(long)]
+    option: Vec<String>,
+    /// Other users can see it in the process list [default: standard input, or a hidden prompt]
+    #[arg(long, short, allow_hyphen_values = true)]
+    value: Option<String>,
+}
+
+impl Owner {
+    fn scope(self, text: &str) -> Result<Scope> {
+        Ok(match self {
+            Self::Folder => Scope::folder(&text.parse()?),
+            Self::User => Scope::user(text)?,
+        })
+    }
+}
+
+impl Verb {
+    pub(super) fn run(self, instance: &Instance, kind: Owner) -> Result<()> {
+        let store = instance.open_store()?;
+        match self {
+            Self::Set(set) => {
+                let secret = set.into_secret(kind)?;
+                store.write(|store| store.set_secret(&secret))?;
+                print(&format!("set {}/{}\n", inert(secret.scope.as_str()), secret.name))
+            }
+            Self::List { owner, listing } => {
+                let scope = kind.scope(&owner)?;
+                let secrets = store.read(|store| store.secrets(Some(scope.as_str())))?;
+                let row = |secret: &StoredSecret| {
+                    let StoredSecret { name, hosts, options, created_at, .. } = secret;
+                    json!({"key": name, "created_at": timestamp(*created_at), "domains": hosts, "options": options})
+                };
+                listing.print(secrets.iter().map(row).collect(), &["key", "created_at", "domains"], "no secrets")?;
+                secrets.into_iter().try_for_each(|secret| Ok(secret.value.map(drop)?))
+            }
+            Self::Delete { owner, key } => {
+                let (scope, key) = (kind.scope(&owner)?, checked_name(&key)?);
+                ensure!(store.write(|store| store.delete_secret(&scope, key))?, "there is no secret {scope}/{key}");
+                print(&format!("deleted {}/{key}\n", inert(scope.as_str())))
+            }
+            Self::Reseal { drop_unreadable } => {
+                let count = store.write(|store| store.reseal(drop_unreadable));
+                let count = count.context("nothing was changed; --drop-unreadable deletes what cannot be opened")?;
+                if count.dropped > 0 {
+                    say!("deleted {} secrets and sandboxes that no key opened", count.dropped);
+                }
+                print(&format!("resealed {} secrets and sandboxes\n", count.resealed))
+            }
+        }
+    }
+}
+
+impl Set {
+    fn into_secret(self, kind: Owner) -> Result<StoredSecret> {
+        let (scope, name, hosts) = (kind.scope(&self.owner)?, checked_name(&self.key)?, canonical_hosts(&self.domain)?);
+        let headers = self.header.iter().flat_map(|list| pieces(list)).map(|field| format!("only-header:{field}"));
+        let options = self.option.iter().flat_map(|list| pieces(list)).map(String::from).chain(headers);
+        let options =
+            options.map(|option| option.split(':').map(str::trim).collect::<Vec<_>>().join(":").to_lowercase());
+        let value = self.value.map(Zeroizing::new).map_or_else(|| read_value(name), Ok)?;
+        let value = Ok(Zeroizing::new(SecretValue::new(&value).expose().into()));
+        let created_at = crackbox_store::now();
+        let secret = StoredSecret { scope, name: name.into(), hosts, options: options.collect(), created_at, value };
+        SecretSpec::from_stored(&secret, None)?.build()?;
+        Ok(secret)
+    }
+}
+
+/// What fails is not quoted: it may be the value, in the wrong place.
+pub(super) fn checked_name(name: &str) -> Result<&str> {
+    let name = name.trim();
+    let is_variable = name.starts_with(|first: char| first.is_ascii_uppercase())
+        && name.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit() || byte == b'_');
+    ensure!(is_variable && name.len() <= MAX_NAME, "a secret's name is a variable's, in upper case, as in API_KEY");
+    Ok(name)
+}
+
+pub(super) fn canonical_hosts(lists: &[String]) -> Result<Vec<String>> {
+    let hosts = lists.iter().flat_map(|list| pieces(list)).map(Rule::parse_secret_scope);
+    Ok(hosts.map(|host| host.map(|host| host.to_string().trim_start_matches('=').into())).collect::<Result<_, _>>()?)
+}
+
+fn read_value(name: &str) -> Result<Zeroizing<String>> {
+    if std::io::stdin().is_terminal() {
+        return Ok(rpassword::prompt_password(format!("value of {name}: "))?.into());
+    }
+    let mut bytes = Zeroizing::new(Vec::new());
+    std::io::stdin().take(MAX_INPUT).read_to_end(&mut bytes)?;
+    text_file::decode(&bytes).map(Into::into).context("the value on standard input is not text")
+}

@@ -1,0 +1,93 @@
+//! `crackbox env`: registers a sandbox with a running daemon, and prints the variables that it needs.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use crackbox_relay::tls;
+use http::Method;
+use serde_json::json;
+
+use crate::admin_client::{DaemonFlags, block_on};
+use crate::guest::BUNDLE_VARIABLES;
+use crate::terminal::{print, say};
+
+#[derive(clap::Args)]
+pub(super) struct Env {
+    /// Give it this folder's stored rules and secrets
+    #[arg(long, required_unless_present = "allow")]
+    folder: Option<String>,
+    /// With this user's secrets on top
+    #[arg(long, value_name = "SUB")]
+    user: Option<String>,
+    /// Also allow this
+    #[arg(long, value_name = "RULE", value_delimiter = ',')]
+    allow: Vec<String>,
+    /// Know it by this source address instead of by a proxy credential
+    #[arg(long)]
+    ip: Option<IpAddr>,
+    /// What the audit calls it
+    #[arg(long)]
+    name: Option<String>,
+    /// End it after this long, as in 90s, 30m, 8h or 7d
+    #[arg(long, value_name = "TIME", value_parser = crate::seconds)]
+    ttl: Option<u32>,
+    /// Where to write the roots that clients must trust [default: in the XDG cache folder]
+    #[arg(long, value_name = "FILE")]
+    bundle: Option<PathBuf>,
+    #[arg(long, value_enum, default_value = "shell")]
+    format: Format,
+    #[command(flatten)]
+    daemon: DaemonFlags,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    /// For eval
+    Shell,
+    /// For docker run --env-file
+    Env,
+    Json,
+}
+
+impl Env {
+    pub(super) fn run(self) -> Result<()> {
+        let Self { folder, user, allow, ip, name, ttl, .. } = &self;
+        let wish = json!({"folder": folder, "user": user, "allowlist": allow, "ip": ip, "name": name, "ttl": ttl});
+        let client = self.daemon.client()?;
+        let made = block_on(client.json(Method::POST, "/v1/sandboxes", &wish))?;
+        let id = made["id"].as_str().unwrap_or_default();
+        let bundle = self.write_bundle(made["ca"].as_str().unwrap_or_default());
+        let bundle = bundle.inspect_err(|_| drop(block_on(client.delete(id))))?;
+        let mut variables: BTreeMap<String, String> = serde_json::from_value(made["env"].clone())?;
+        // Names go into a shell unquoted.
+        variables.retain(|name, _| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_'));
+        variables.extend(BUNDLE_VARIABLES.map(|name| (name.into(), bundle.to_string_lossy().into_owned())));
+        variables.insert("CRACKBOX_SANDBOX".into(), id.into());
+        say!("registered {id}");
+        let lines = variables.iter().map(|(name, value)| match self.format {
+            Format::Shell => format!("export {name}='{}'\n", value.replace('\'', r"'\''")),
+            _ => format!("{name}={value}\n"),
+        });
+        print(&if let Format::Json = self.format { format!("{:#}\n", json!(variables)) } else { lines.collect() })
+    }
+
+    fn write_bundle(&self, authority_pem: &str) -> Result<PathBuf> {
+        let cached = || {
+            let named = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+            let folder = named.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join("crackbox");
+            std::fs::create_dir_all(&folder).ok()?;
+            Some(folder.join(format!("bundle-{}.pem", crate::short_hash(authority_pem))))
+        };
+        let path = std::path::absolute(
+            self.bundle.clone().or_else(cached).context("there is no cache folder; give --bundle")?,
+        )?;
+        let bundle = format!("{authority_pem}{}", tls::system_roots());
+        // Rewriting it would let a running client read half.
+        if std::fs::read_to_string(&path).ok().as_ref() != Some(&bundle) {
+            std::fs::write(&path, bundle).with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        Ok(path)
+    }
+}

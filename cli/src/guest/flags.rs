@@ -1,0 +1,31 @@
+//! The flags that shape what a confined command is given.
+
+use crate::policy::Settings;
+
+#[derive(clap::Args)]
+pub(crate) struct GuestFlags {
+    /// Pass a variable that would be withheld, or set one
+    #[arg(long, short, value_name = "NAME[=VALUE]")]
+    env: Vec<String>,
+    /// Make a path writable, beside the working folder and a private /tmp
+    #[arg(long, value_name = "PATH")]
+    write: Vec<String>,
+    /// Show a file or folder as empty
+    #[arg(long, value_name = "PATH")]
+    hide: Vec<String>,
+    /// Show a credential file, a socket, or a path in /tmp, /run or /dev
+    #[arg(long, value_name = "PATH")]
+    expose: Vec<String>,
+    /// Print no notices and no summary
+    #[arg(long, short)]
+    pub(crate) quiet: bool,
+}
+
+impl GuestFlags {
+    pub(crate) fn add_to(&self, settings: &mut Settings) {
+        settings.add("env", &self.env);
+        settings.add("write", &self.write);
+        settings.add("hide", &self.hide);
+        settings.add("expose", &self.expose);
+    }
+}

@@ -1,0 +1,50 @@
+//! What a sandbox may do, at one moment.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crackbox_policy::{Admission, Host, Policy, Target};
+
+use crate::secret::{Secret, SecretError};
+
+/// A policy and the secrets that go with it. It never changes; a sandbox is given another instead.
+#[derive(Clone, Debug)]
+pub struct Profile {
+    pub(crate) policy: Policy,
+    pub(crate) secrets: Vec<Arc<Secret>>,
+    /// Tells this profile's pooled connections from any other's.
+    pub(crate) scope: u64,
+}
+
+impl Profile {
+    pub fn new(policy: Policy, secrets: Vec<Secret>) -> Result<Self, SecretError> {
+        let secrets: Vec<_> = secrets.into_iter().map(Arc::new).collect();
+        Secret::check_distinct(&secrets)?;
+        Ok(Self::sharing(policy, secrets))
+    }
+
+    pub(crate) fn sharing(policy: Policy, secrets: Vec<Arc<Secret>>) -> Self {
+        static NEXT_SCOPE: AtomicU64 = AtomicU64::new(0);
+        Self { policy, secrets, scope: NEXT_SCOPE.fetch_add(1, Ordering::Relaxed) }
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    pub fn secrets(&self) -> impl Iterator<Item = &Secret> {
+        self.secrets.iter().map(|secret| &**secret)
+    }
+
+    /// Whether requests to an admitted target must be read. Everything else stays end-to-end.
+    pub fn intercepts(&self, admission: &Admission) -> bool {
+        admission.is_per_request() || self.secrets().any(|secret| secret.is_for(admission.target()))
+    }
+
+    /// Whether a connection to `address` may also ask for `host`: only if `host` could be tunnelled to as well.
+    pub(crate) fn lets_address_ask_for(&self, address: &Target, host: &Host) -> bool {
+        let named = Target { host: host.clone(), port: address.port };
+        matches!(address.host, Host::Ip(_))
+            && self.policy.admit(&named).is_ok_and(|admission| !admission.is_per_request())
+    }
+}

@@ -1,0 +1,58 @@
+//! A secret as text: the form in which it is stored, and sent to a sidecar.
+
+use std::str::FromStr;
+
+use crackbox_policy::Rule;
+use crackbox_store::StoredSecret;
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use super::{Secret, SecretError, SecretOptions, SecretValue};
+
+/// It holds the real value, so it has no `Debug`.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SecretSpec {
+    pub name: String,
+    pub value: Zeroizing<String>,
+    pub placeholder: Option<String>,
+    pub hosts: Vec<String>,
+    pub options: Vec<String>,
+}
+
+impl SecretSpec {
+    /// Fails if the stored value could not be opened.
+    pub fn from_stored(stored: &StoredSecret, placeholder: Option<String>) -> Result<Self, SecretError> {
+        let StoredSecret { name, hosts, options, value, .. } = stored.clone();
+        let value = value.map_err(|error| SecretError::new(&name, error))?;
+        Ok(Self { name, value, placeholder, hosts, options })
+    }
+
+    pub fn build(&self) -> Result<Secret, SecretError> {
+        let scopes: Result<_, _> = self.hosts.iter().map(|host| Rule::parse_secret_scope(host)).collect();
+        let scopes = scopes.map_err(|error| SecretError::new(&self.name, error))?;
+        let mut options = SecretOptions::default();
+        for option in &self.options {
+            options.set(option).map_err(|mend| SecretError::new(&self.name, mend))?;
+        }
+        Secret::new(&self.name, SecretValue::new(&self.value), self.placeholder.clone(), scopes, options)
+    }
+}
+
+impl SecretOptions {
+    /// Applies one option as users write it.
+    pub fn set(&mut self, option: &str) -> Result<(), &'static str> {
+        let (word, field) = option.split_once(':').unwrap_or((option, ""));
+        match (word.trim().to_ascii_lowercase().replace('_', "-").as_str(), field.trim()) {
+            (word @ ("header" | "only-header"), field) => {
+                self.headers.push(FromStr::from_str(field).map_err(|_| "write a header's name, such as X-Api-Key")?);
+                self.only_named_headers |= word == "only-header";
+            }
+            ("query", "") => self.query = true,
+            ("body", "") => self.body = true,
+            ("plain-http", "") => self.plain_http = true,
+            ("exclusive", "") => self.exclusive = true,
+            _ => return Err("an option is header:FIELD, only-header:FIELD, query, body, plain-http or exclusive"),
+        }
+        Ok(())
+    }
+}

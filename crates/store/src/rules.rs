@@ -1,0 +1,83 @@
+//! Network rules, by folder.
+
+use crackbox_policy::{Folder, Rule};
+
+use crate::error::Result;
+use crate::sql::Row;
+use crate::{Topic, Transaction};
+
+const COLUMNS: &str = "folder, effect, target, created_at, created_by";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Effect {
+    Allow,
+    /// A deny rule, which no folder below can undo.
+    Block,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StoredRule {
+    pub folder: String,
+    pub effect: Effect,
+    /// A rule in its canonical spelling.
+    pub target: String,
+    pub created_at: i64,
+    pub created_by: String,
+}
+
+impl Effect {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Allow => "allow",
+            Self::Block => "block",
+        }
+    }
+}
+
+impl StoredRule {
+    pub fn new(folder: &Folder, effect: Effect, rule: &Rule, created_by: &str) -> Self {
+        let (folder, target) = (folder.as_str().into(), rule.to_string());
+        Self { folder, effect, target, created_at: crate::now(), created_by: created_by.into() }
+    }
+
+    fn from_row(mut row: Row) -> Result<Self> {
+        Ok(Self {
+            folder: row.text()?,
+            effect: if row.text()? == "allow" { Effect::Allow } else { Effect::Block },
+            target: row.text()?,
+            created_at: row.integer()?,
+            created_by: row.text()?,
+        })
+    }
+}
+
+impl Transaction<'_> {
+    /// Returns whether it was new.
+    pub fn add_rule(&self, rule: &StoredRule) -> Result<bool> {
+        let StoredRule { folder, effect, target, created_at, created_by } = rule.clone();
+        let row = [folder.into(), effect.as_str().into(), target.into(), created_at.into(), created_by.into()];
+        let added =
+            self.sql.execute("INSERT INTO network_rules VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING", &row)?;
+        self.announce(added, Topic::Rules, &rule.folder)
+    }
+
+    /// Returns whether it was there.
+    pub fn remove_rule(&self, folder: &Folder, effect: Effect, rule: &Rule) -> Result<bool> {
+        let key = [folder.as_str().into(), effect.as_str().into(), rule.to_string().into()];
+        let removed =
+            self.sql.execute("DELETE FROM network_rules WHERE folder = $1 AND effect = $2 AND target = $3", &key)?;
+        self.announce(removed, Topic::Rules, folder.as_str())
+    }
+
+    /// One folder's own rules, or every folder's.
+    pub fn rules(&self, folder: Option<&str>) -> Result<Vec<StoredRule>> {
+        let filter = if folder.is_some() { "WHERE folder = $1" } else { "" };
+        let statement = format!("SELECT {COLUMNS} FROM network_rules {filter} ORDER BY folder, effect, target");
+        self.sql.query(&statement, folder.map(Into::into).as_slice())?.into_iter().map(StoredRule::from_row).collect()
+    }
+
+    /// A folder's own and inherited rules, from the top down.
+    pub fn rules_for(&self, folder: &Folder) -> Result<Vec<StoredRule>> {
+        folder.lineage().map(|above| self.rules(Some(above))).collect::<Result<Vec<_>>>().map(|lists| lists.concat())
+    }
+}

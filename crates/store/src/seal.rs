@@ -1,0 +1,169 @@
+//! AES-256-GCM at rest. A sealed cell is bound to its table and its row's identity, so it cannot be moved.
+
+use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use aws_lc_rs::{hkdf, hmac};
+use zeroize::Zeroizing;
+
+use crate::Transaction;
+use crate::error::{Result, StoreError};
+use crate::sql::Value;
+
+/// Each has the columns `key_id` and `sealed`.
+const TABLES: [SealedTable; 2] = [SECRETS, SANDBOXES];
+pub(crate) const SECRETS: SealedTable = SealedTable { name: "secrets", bound: &["scope", "name", "hosts", "options"] };
+pub(crate) const SANDBOXES: SealedTable = SealedTable { name: "sandboxes", bound: &["id"] };
+
+/// Gives the keys: the first seals, and any may open. It is asked anew in each transaction, so that a running daemon
+/// follows a rotation.
+pub type KeySource = Box<dyn Fn() -> Result<Vec<Zeroizing<String>>, String> + Send + Sync>;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Resealed {
+    pub resealed: usize,
+    pub dropped: usize,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct SealedTable {
+    name: &'static str,
+    /// Text columns that include the primary key.
+    bound: &'static [&'static str],
+}
+
+pub(crate) struct Keyring(Vec<(String, LessSafeKey)>);
+
+pub(crate) struct Sealed {
+    pub(crate) key_id: String,
+    /// The nonce, the ciphertext and the tag.
+    pub(crate) bytes: Vec<u8>,
+}
+
+impl Transaction<'_> {
+    /// Fails unless every sealed row is under one of our keys.
+    pub fn check_keys(&self) -> Result<()> {
+        let keyring = self.keyring()?;
+        if self.keys_in_use()?.iter().all(|id| keyring.find(id).is_some()) { Ok(()) } else { Err(StoreError::WrongKey) }
+    }
+
+    pub fn has_sealed_rows(&self) -> Result<bool> {
+        Ok(!self.keys_in_use()?.is_empty())
+    }
+
+    /// Puts every row under the first key. With `drop_unreadable`, a row that no key opens is deleted.
+    pub fn reseal(&self, drop_unreadable: bool) -> Result<Resealed> {
+        let (keyring, mut count) = (self.keyring()?, Resealed::default());
+        for table @ SealedTable { name, bound } in TABLES {
+            let terms: Vec<_> = bound.iter().zip(1..).map(|(column, place)| format!("{column} = ${place}")).collect();
+            let (this_row, next) = (terms.join(" AND "), bound.len() + 1);
+            for mut row in self.sql.query(&format!("SELECT {}, key_id, sealed FROM {name}", bound.join(", ")), &[])? {
+                let texts = bound.iter().map(|_| row.text()).collect::<Result<Vec<_>>>()?;
+                let identity: Vec<&str> = texts.iter().map(String::as_str).collect();
+                let mut parameters: Vec<Value> = identity.iter().map(|text| Value::from(*text)).collect();
+                match self.unseal(table, &identity, Sealed { key_id: row.text()?, bytes: row.bytes()? }) {
+                    Ok(plain) => {
+                        let Sealed { key_id, bytes } = keyring.seal(table, &identity, &plain)?;
+                        parameters.extend([key_id.into(), bytes.into()]);
+                        let change = format!("key_id = ${next}, sealed = ${}", next + 1);
+                        count.resealed +=
+                            self.sql.execute(&format!("UPDATE {name} SET {change} WHERE {this_row}"), &parameters)?;
+                    }
+                    Err(_) if drop_unreadable => {
+                        count.dropped +=
+                            self.sql.execute(&format!("DELETE FROM {name} WHERE {this_row}"), &parameters)?;
+                        let topic = if name == SECRETS.name { crate::Topic::Secrets } else { crate::Topic::Sandboxes };
+                        self.announce(1, topic, identity[0])?;
+                    }
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok(count)
+    }
+
+    /// Refuses under a wrong key, which would leave the store half under each.
+    pub(crate) fn seal(&self, table: SealedTable, identity: &[&str], plain: &[u8]) -> Result<Sealed> {
+        self.check_keys()?;
+        self.keyring()?.seal(table, identity, plain)
+    }
+
+    pub(crate) fn unseal(&self, table: SealedTable, identity: &[&str], sealed: Sealed) -> Result<Zeroizing<Vec<u8>>> {
+        let key = self.keyring()?.find(&sealed.key_id).ok_or(StoreError::WrongKey)?;
+        let tampered =
+            || StoreError::Tampered(format!("{:?} in {}", identity[..identity.len().min(2)].join("/"), table.name));
+        decrypt(key, &binding(table, identity), &sealed.bytes).ok_or_else(tampered)
+    }
+
+    /// Steps through the index, so that the cost does not grow with the rows.
+    fn keys_in_use(&self) -> Result<Vec<String>> {
+        let mut ids = Vec::new();
+        for SealedTable { name, .. } in TABLES {
+            let (statement, mut last) =
+                (format!("SELECT key_id FROM {name} WHERE key_id > $1 ORDER BY key_id LIMIT 1"), String::new());
+            while let Some(mut row) = self.sql.query(&statement, &[last.into()])?.pop() {
+                last = row.text()?;
+                ids.push(last.clone());
+            }
+        }
+        Ok(ids)
+    }
+
+    fn keyring(&self) -> Result<&Keyring> {
+        if let Some(keyring) = self.keyring.get() {
+            return Ok(keyring);
+        }
+        let keys = (self.key_source)().map_err(StoreError::KeySource)?;
+        let keys = keys.iter().map(|text| derive(text)).collect::<Option<Vec<_>>>().filter(|keys| !keys.is_empty());
+        let keyring = Keyring(keys.ok_or(StoreError::NoKey)?);
+        Ok(self.keyring.get_or_init(|| keyring))
+    }
+}
+
+impl Keyring {
+    fn find(&self, id: &str) -> Option<&LessSafeKey> {
+        self.0.iter().find(|(own, _)| own == id).map(|(_, key)| key)
+    }
+
+    fn seal(&self, table: SealedTable, identity: &[&str], plain: &[u8]) -> Result<Sealed> {
+        let ((id, key), nonce, mut body) = (&self.0[0], random::<NONCE_LEN>(), plain.to_vec());
+        key.seal_in_place_append_tag(Nonce::from(&nonce), Aad::from(binding(table, identity)), &mut body)
+            .map_err(|_| StoreError::Invalid("that is too large to seal".into()))?;
+        Ok(Sealed { key_id: id.clone(), bytes: [&nonce[..], &body].concat() })
+    }
+}
+
+pub(crate) fn decrypt(key: &LessSafeKey, binding: &[u8], sealed: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+    let (nonce, body) = sealed.split_first_chunk::<NONCE_LEN>()?;
+    let mut body = Zeroizing::new(body.to_vec());
+    let length = key.open_in_place(Nonce::from(nonce), Aad::from(binding), &mut body).ok()?.len();
+    body.truncate(length);
+    Some(body)
+}
+
+pub(crate) fn random_key() -> KeySource {
+    let key = Zeroizing::new(hex(&random::<32>()));
+    Box::new(move || Ok(vec![key.clone()]))
+}
+
+/// `AUTH_SECRET` also signs logins, so it is never used as it is.
+fn derive(text: &str) -> Option<(String, LessSafeKey)> {
+    let root = hkdf::Salt::new(hkdf::HKDF_SHA256, b"crackbox store 1").extract(text.as_bytes());
+    let mut id = [0; 32];
+    root.expand(&[b"id"], hmac::HMAC_SHA256).ok()?.fill(&mut id).ok()?;
+    let key = UnboundKey::from(root.expand(&[b"seal"], &AES_256_GCM).ok()?);
+    Some((hex(&id[..8]), LessSafeKey::new(key)))
+}
+
+/// Each part follows its length, so that no two identities read alike.
+fn binding(table: SealedTable, identity: &[&str]) -> Vec<u8> {
+    [table.name].iter().chain(identity).flat_map(|part| format!("{}:{part}", part.len()).into_bytes()).collect()
+}
+
+fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    aws_lc_rs::rand::fill(&mut bytes).expect("the system's random generator failed");
+    bytes
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}

@@ -1,0 +1,64 @@
+//! The little that an engine must do.
+
+use crate::error::{Result, StoreError};
+
+pub(crate) enum Value {
+    Null,
+    Integer(i64),
+    Text(String),
+    Bytes(Vec<u8>),
+}
+
+/// Its columns are taken in order.
+pub(crate) struct Row(pub(crate) std::vec::IntoIter<Value>);
+
+/// Parameters are written `$1`, `$2`.
+pub(crate) trait Sql {
+    fn query(&self, statement: &str, parameters: &[Value]) -> Result<Vec<Row>>;
+
+    /// Returns the number of rows changed.
+    fn execute(&self, statement: &str, parameters: &[Value]) -> Result<usize>;
+
+    /// For an aggregate, which always has one row.
+    fn one(&self, statement: &str, parameters: &[Value]) -> Result<Row> {
+        self.query(statement, parameters)?.pop().ok_or(StoreError::Shape)
+    }
+}
+
+impl Row {
+    pub(crate) fn integer(&mut self) -> Result<i64> {
+        if let Some(Value::Integer(number)) = self.0.next() { Ok(number) } else { Err(StoreError::Shape) }
+    }
+
+    pub(crate) fn text(&mut self) -> Result<String> {
+        if let Some(Value::Text(text)) = self.0.next() { Ok(text) } else { Err(StoreError::Shape) }
+    }
+
+    pub(crate) fn bytes(&mut self) -> Result<Vec<u8>> {
+        if let Some(Value::Bytes(bytes)) = self.0.next() { Ok(bytes) } else { Err(StoreError::Shape) }
+    }
+}
+
+impl From<i64> for Value {
+    fn from(number: i64) -> Self {
+        Self::Integer(number)
+    }
+}
+
+impl From<&str> for Value {
+    fn from(text: &str) -> Self {
+        Self::Text(text.into())
+    }
+}
+
+impl From<String> for Value {
+    fn from(text: String) -> Self {
+        Self::Text(text)
+    }
+}
+
+impl From<Vec<u8>> for Value {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self::Bytes(bytes)
+    }
+}
