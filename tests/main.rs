@@ -4,11 +4,14 @@
 #[macro_use]
 mod harness;
 
+mod admin;
 mod clients;
 mod dns;
 mod docker_job;
 mod docker_network;
 mod docker_sidecar;
+mod docker_tenants;
+mod live;
 mod policy;
 mod proxy;
 mod sandbox_files;
@@ -16,4 +19,5 @@ mod sandbox_job;
 mod sandbox_network;
 mod sandbox_secrets;
 mod secrets;
+mod store;
 mod tunnels;

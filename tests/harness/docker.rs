@@ -75,12 +75,7 @@ impl Yard {
 
     /// Each line typed into it is a command.
     pub(crate) fn open_shell(&self, flags: &str) -> Started {
-        let process = self.contain(&format!("-i {flags}"), "echo container $(uname -n); exec bash").start();
-        let container = process.line_after("container ");
-        Started {
-            process,
-            id: docker(&format!(r#"inspect -f '{{{{index .Config.Labels "crackbox.run"}}}}' {container}"#)),
-        }
+        Started::from(&mut self.run(&format!("-i {flags}")))
     }
 }
 
@@ -106,6 +101,16 @@ impl Drop for Yard {
 }
 
 impl Started {
+    /// `run` ends where the command goes.
+    pub(crate) fn from(run: &mut Command) -> Self {
+        let process = run.args(["bash", "-c", "echo container $(uname -n); exec bash"]).start();
+        let container = process.line_after("container ");
+        Self {
+            process,
+            id: docker(&format!(r#"inspect -f '{{{{index .Config.Labels "crackbox.run"}}}}' {container}"#)),
+        }
+    }
+
     /// Runs a line in its shell, and returns what it printed, with its status at the end.
     #[track_caller]
     pub(crate) fn ask(&mut self, line: &str) -> String {

@@ -1,5 +1,6 @@
 //! What every test shares: a scratch world with its own origin and resolver, and ways to run things in it.
 
+pub(crate) mod admin;
 #[macro_use]
 pub(crate) mod docker;
 pub(crate) mod origin;
@@ -162,7 +163,7 @@ impl World {
     pub(crate) fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let mut command = Command::new(program);
         command.current_dir(self.path("work")).env_clear().env("PATH", SYSTEM_PATH).env("HOME", self.path("home"));
-        command.env("LANG", "C.UTF-8");
+        command.env("LANG", "C.UTF-8").env("ARIZUKO_DATA_DIR", self.folder.path());
         if let Some(user) = self.user {
             command.uid(user).gid(user);
         }

@@ -97,6 +97,11 @@ impl Origin {
         assert!(last.contains(text), "no {text:?} in the last request:\n{}", &last[..last.len().min(2000)]);
     }
 
+    /// The `x-api-key` of the last request.
+    pub(crate) fn last_key(&self) -> String {
+        self.seen().pop().unwrap().lines().find_map(|line| line.strip_prefix("x-api-key: ")).unwrap().into()
+    }
+
     pub(crate) fn ever_saw(&self, text: &str) -> bool {
         self.seen().iter().any(|request| request.contains(text))
     }

@@ -13,7 +13,7 @@ pub(crate) struct Proxy<'a> {
     pub(crate) address: SocketAddr,
     pub(crate) dns: SocketAddr,
     pub(crate) process: Running,
-    world: &'a World,
+    pub(super) world: &'a World,
 }
 
 impl World {
@@ -24,9 +24,13 @@ impl World {
 
     pub(crate) fn serve_only(&self, policy: &str) -> Proxy<'_> {
         let places = "--listen 0 --dns-listen 0 --data-dir {root}/data --audit {root}/audit.jsonl";
-        let process = self.crackbox(&format!("serve {places} {policy}")).start();
+        self.proxy_from(&mut self.crackbox(&format!("serve {places} {policy}")), "data")
+    }
+
+    pub(super) fn proxy_from(&self, command: &mut Command, data_dir: &str) -> Proxy<'_> {
+        let process = command.start();
         let address = process.line_after("proxy listening on ").parse().unwrap();
-        self.write("bundle.pem", self.read("data/ca.pem") + &self.origin.root);
+        self.write("bundle.pem", self.read(&format!("{data_dir}/ca.pem")) + &self.origin.root);
         Proxy { address, dns: process.line_after("dns listening on ").parse().unwrap(), process, world: self }
     }
 }

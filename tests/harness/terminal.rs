@@ -40,6 +40,15 @@ impl<'a> Terminal<'a> {
         self
     }
 
+    pub(crate) fn stops_echoing(&self) -> &Self {
+        let mut settings = self.0.command("stty");
+        settings.args(["-a", "-F", self.tmux(&["display", "-p", "#{pane_tty}"]).trim()]);
+        wait_for("no echo", || {
+            String::from_utf8_lossy(&settings.output().unwrap().stdout).contains(" -echo ").then_some(())
+        });
+        self
+    }
+
     /// Waits until the outer shell has the last word.
     #[track_caller]
     pub(crate) fn prompts(&self) -> &Self {
