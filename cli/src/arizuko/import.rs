@@ -111,7 +111,12 @@ impl Report {
         let label = ["scope_kind", "scope_id", "key"].map(|column| row.text(column)).join("/");
         let secret = match old_secret(row, keys, hosts) {
             Ok(secret) => secret,
-            Err(why) => return Ok(self.remarks.push(format!("not carried over: {label}: {why}"))),
+            Err(why) => {
+                return {
+                    self.remarks.push(format!("not carried over: {label}: {why}"));
+                    Ok(())
+                };
+            }
         };
         // One that is in use here is newer than the original's.
         let here = store.secrets(Some(secret.scope.as_str()))?;

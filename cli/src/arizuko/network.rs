@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 use crackbox_policy::{Folder, Rule};
-use crackbox_store::{Effect, Store, StoreError, StoredRule, timestamp};
+use crackbox_store::{Effect, Store, StoredRule, timestamp};
 use serde_json::json;
 
 use super::listing::Listing;
@@ -81,7 +81,7 @@ impl Change {
         let rules = self.rules()?;
         let left = store.write(|store| {
             rules.iter().try_for_each(|rule| store.remove_rule(&self.folder, effect, rule).map(drop))?;
-            Ok::<_, StoreError>(store.rules_for(&self.folder)?)
+            store.rules_for(&self.folder)
         })?;
         self.report(&rules, effect, "removed")?;
         let removed: Vec<_> = rules.iter().map(Rule::to_string).collect();

@@ -28,7 +28,7 @@ enum Command {
     /// Run the proxy: CONNECT, plain HTTP and SOCKS5 on one port
     Serve(Box<serve::Serve>),
     /// Print the verdict for a URL and the rule behind it; exit 0 if allowed and 1 if denied
-    Check(check::Check),
+    Check(Box<check::Check>),
     /// Register a sandbox with a running daemon, and print its variables
     Env(env::Env),
     /// Print the sandboxes that a running daemon knows by address
