@@ -36,6 +36,8 @@ pub(crate) struct DaemonFlags {
 pub(crate) struct AdminClient {
     address: String,
     secret: Option<Zeroizing<String>>,
+    /// What to start if nothing answers.
+    daemon: &'static str,
 }
 
 /// The daemon's own words.
@@ -67,14 +69,25 @@ impl AdminClient {
         Ok(Self {
             address: format!("unix:{}", instance.admin_socket().display()),
             secret: instance.variable(SECRET_VARIABLE)?,
+            daemon: "`crackbox serve` with --instance or --admin",
         })
+    }
+
+    pub(crate) fn of_proxyd(instance: &Instance) -> Self {
+        Self {
+            address: format!("unix:{}", instance.proxyd_socket().display()),
+            secret: None,
+            daemon: "proxyd with this DATA_DIR",
+        }
     }
 
     pub(crate) async fn call(&self, method: Method, path: &str, body: &Value) -> Result<String> {
         let reply = tokio::time::timeout(TIMEOUT, self.exchange(method, path, body)).await;
-        let (status, text) = reply.unwrap_or_else(|_| Err(anyhow!("it timed out"))).with_context(|| {
-            format!("no daemon answers at {}; start `crackbox serve` with --instance or --admin", self.address)
-        })?;
+        let (status, text) = reply
+            .unwrap_or_else(|_| Err(anyhow!("it timed out")))
+            .with_context(|| format!("no daemon answers at {}; start {}", self.address, self.daemon))?;
+        let error = serde_json::from_str::<Value>(&text).ok().filter(|_| !status.is_success());
+        let text = error.and_then(|error| error["error"].as_str().map(String::from)).unwrap_or(text);
         if status.is_success() { Ok(text) } else { Err(Refused(status, text.trim().into()).into()) }
     }
 

@@ -59,6 +59,10 @@ impl Instance {
         self.folder.join("admin.sock")
     }
 
+    pub(crate) fn proxyd_socket(&self) -> PathBuf {
+        self.folder.join("proxyd.sock")
+    }
+
     /// Makes the store, and a key for it, on first use.
     pub(crate) fn open_store(&self) -> Result<Arc<Store>> {
         let own = self.clone();
@@ -85,7 +89,7 @@ impl Instance {
         Ok(variables)
     }
 
-    fn variables(&self) -> Result<Variables> {
+    pub(crate) fn variables(&self) -> Result<Variables> {
         let mut variables = self.env_file()?;
         let set =
             env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));

@@ -8,6 +8,7 @@ mod docker;
 mod env_file;
 mod failure;
 mod guest;
+mod ingress;
 mod instance;
 mod listen;
 mod policy;
@@ -16,12 +17,15 @@ mod sandbox;
 mod small;
 mod summary;
 mod terminal;
-mod text_file;
 
 #[doc(hidden)]
 pub use arizuko::main as arizuko;
 #[doc(hidden)]
 pub use command::main as crackbox;
+#[doc(hidden)]
+pub use ingress::main as proxyd;
+
+use crackbox_relay::text_file;
 
 use self::small::{guard_memory, random_hex, seconds, short_hash};
 

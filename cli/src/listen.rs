@@ -24,6 +24,7 @@ pub(crate) struct ShortPath {
 pub(crate) struct StopSignal {
     runtime: tokio::runtime::Runtime,
     signals: [tokio::signal::unix::Signal; 2],
+    hang_ups: Option<tokio::signal::unix::Signal>,
 }
 
 impl StopSignal {
@@ -33,17 +34,28 @@ impl StopSignal {
             let _inside = runtime.enter();
             [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]
         };
-        Ok(Self { runtime, signals })
+        Ok(Self { runtime, signals, hang_ups: None })
     }
 
-    pub(crate) fn wait(self) {
-        let [mut terminate, mut interrupt] = self.signals;
+    pub(crate) fn and_hang_ups(mut self) -> Result<Self> {
+        self.hang_ups = Some(self.runtime.block_on(async { signal(SignalKind::hangup()) })?);
+        Ok(self)
+    }
+
+    pub(crate) fn wait(mut self) {
+        while self.next_is_hang_up() {}
+    }
+
+    /// Waits for the next signal.
+    pub(crate) fn next_is_hang_up(&mut self) -> bool {
+        let ([terminate, interrupt], hang_ups) = (&mut self.signals, &mut self.hang_ups);
         self.runtime.block_on(async {
             tokio::select! {
-                _ = terminate.recv() => {}
-                _ = interrupt.recv() => {}
+                _ = terminate.recv() => false,
+                _ = interrupt.recv() => false,
+                Some(()) = async { hang_ups.as_mut()?.recv().await } => true,
             }
-        });
+        })
     }
 }
 

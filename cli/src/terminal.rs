@@ -1,7 +1,7 @@
 //! Our own words, which go to standard error.
 
 use std::fmt;
-use std::io::Write;
+use std::io::{IsTerminal, Read, Write};
 
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::Targets;
@@ -9,6 +9,8 @@ use tracing_subscriber::fmt::FmtContext;
 use tracing_subscriber::fmt::format::{FormatEvent, FormatFields, Writer};
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::registry::LookupSpan;
+
+const MAX_HIDDEN: u64 = 64 * 1024;
 
 static PROGRAM: std::sync::OnceLock<&str> = std::sync::OnceLock::new();
 
@@ -35,6 +37,18 @@ pub(crate) fn print(text: &str) -> anyhow::Result<()> {
     }
 }
 
+/// From a prompt that does not echo, or else from standard input without its last line end.
+pub(crate) fn read_hidden(what: &str) -> anyhow::Result<zeroize::Zeroizing<String>> {
+    if std::io::stdin().is_terminal() {
+        return Ok(rpassword::prompt_password(format!("{what}: "))?.into());
+    }
+    let mut bytes = zeroize::Zeroizing::new(Vec::new());
+    std::io::stdin().take(MAX_HIDDEN).read_to_end(&mut bytes)?;
+    let text = crate::text_file::decode(&bytes).map(zeroize::Zeroizing::new);
+    let text = text.ok_or_else(|| anyhow::anyhow!("the {what} on standard input is not text"))?;
+    Ok(text.trim_end_matches('\n').to_owned().into())
+}
+
 /// Unlike `eprintln!`, survives a closed stream.
 pub(crate) fn write_line(text: &str) {
     let lines: Vec<String> = text.split('\n').map(inert).collect();
@@ -50,7 +64,7 @@ pub(crate) fn inert(text: &str) -> String {
 /// Shows the warnings of our own crates. Those of dependencies can quote requests, and so secrets.
 pub(crate) fn show_warnings() {
     let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).event_format(Plain);
-    let ours = Targets::new().with_target("crackbox", Level::INFO);
+    let ours = Targets::new().with_target("crackbox", Level::INFO).with_target("proxyd", Level::INFO);
     let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(lines).with(ours));
 }
 

@@ -15,6 +15,8 @@ use crate::permission::Permission;
 use crate::refusal::Refusal;
 use crate::secret::{swap, websocket};
 
+/// Above the sum of the limits that resolving, dialling, an upstream proxy and TLS each have.
+const CONNECT_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(90);
 /// Web frameworks take the method from these, so method rules must hold for them too.
 const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 
@@ -80,7 +82,7 @@ async fn forward(
 
     let origin = Origin { scope: profile.scope, target: target.clone(), transport };
     let route = || client.shared.gate.route(&profile.policy, &admission);
-    let mut response = client.pool().send(origin, Request::from_parts(parts, body), route).await?;
+    let mut response = client.pool().send(origin, Request::from_parts(parts, body), CONNECT_TIMEOUT, route).await?;
     response.extensions_mut().remove().map(|OriginAddress(address)| permission.address.set(address));
     client.confirm(&permission, &profile)?;
 

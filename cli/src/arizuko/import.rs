@@ -1,4 +1,4 @@
-//! `arizuko import`: copies from the Go original's database, in one transaction, and says what it left.
+//! `arizuko import`: copies from the Go original's database, and says what it left.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -16,7 +16,7 @@ use crate::instance::{Instance, keys_in};
 use crate::terminal::{inert, print};
 
 /// Tables of the original that hold something a user would miss.
-const NOT_READ: [&str; 5] = ["proxyd_routes", "route_tokens", "web_routes", "acl", "auth_users"];
+const NOT_READ: [&str; 4] = ["route_tokens", "web_routes", "acl", "auth_users"];
 
 #[derive(clap::Args)]
 pub(super) struct Import {
@@ -35,6 +35,7 @@ pub(super) struct Import {
 struct Report {
     rules: usize,
     secrets: usize,
+    routes: usize,
     present: usize,
     remarks: Vec<String>,
 }
@@ -46,10 +47,11 @@ impl Import {
         let mut keys = instance.keys()?;
         keys.extend(self.old_env.as_deref().map(env_file::read).transpose()?.iter().flat_map(keys_in));
         let old = OldDatabase::open(&self.database, &instance.folder)?;
-        let (rules, secrets) = (old.table("network_rules")?, old.table("secrets")?);
+        let (rules, secrets, routes) =
+            (old.table("network_rules")?, old.table("secrets")?, old.table("proxyd_routes")?);
         ensure!(
-            rules.is_some() || secrets.is_some(),
-            "{} has no rules or secrets; try routd.db",
+            rules.is_some() || secrets.is_some() || routes.is_some(),
+            "{} has no rules, secrets or routes; try routd.db",
             self.database.display()
         );
 
@@ -58,13 +60,23 @@ impl Import {
             rules.iter().flatten().try_for_each(|row| report.rule(store, row))?;
             secrets.iter().flatten().try_for_each(|row| report.secret(store, row, &keys, &hosts))
         })?;
+        let operator = proxyd::Operator::new(store);
+        for row in routes.iter().flatten() {
+            match super::route::import(&operator, row) {
+                Ok(true) => report.routes += 1,
+                Ok(false) => report.present += 1,
+                Err(why) => report.remarks.push(format!("not carried over: the route {:?}: {why}", row.text("path"))),
+            }
+        }
         for table in NOT_READ {
             let rows = old.table(table)?.map_or(0, |rows| rows.len());
             report.remarks.extend((rows > 0).then(|| format!("not carried over: {rows} rows of {table}")));
         }
-        let Report { rules, secrets, present, remarks } = report;
+        let Report { rules, secrets, routes, present, remarks } = report;
         let remarks: String = remarks.iter().map(|remark| inert(remark) + "\n").collect();
-        print(&format!("imported {rules} rules and {secrets} secrets; {present} were here already\n{remarks}"))
+        print(&format!(
+            "imported {rules} rules, {secrets} secrets and {routes} routes; {present} were here already\n{remarks}"
+        ))
     }
 
     fn hosts(&self) -> Result<HashMap<&str, Vec<String>>> {

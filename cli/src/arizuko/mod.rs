@@ -1,8 +1,11 @@
 //! The subcommands of `arizuko`, the operator's CLI.
 
+mod control;
 mod import;
+mod jwt;
 mod listing;
 mod network;
+mod route;
 mod sandbox;
 mod secret;
 
@@ -15,7 +18,7 @@ use self::secret::Owner;
 use crate::failure::{FAILED, OrExit};
 use crate::instance::Instance;
 
-/// Manage an instance's rules, secrets and sandboxes. A change reaches running daemons within a second.
+/// Manage an instance's rules, secrets, sandboxes and routes. A change reaches running daemons within a second.
 #[derive(Parser)]
 #[command(name = "arizuko", version, max_term_width = 120)]
 enum Noun {
@@ -27,7 +30,11 @@ enum Noun {
     UserSecret(On<secret::Verb>),
     /// Containers behind one shared daemon
     Sandbox(Box<On<sandbox::Verb>>),
-    /// Copy in the Go original's rules and secrets
+    /// Where proxyd sends requests
+    Route(Box<On<route::Verb>>),
+    /// Login tokens for proxyd
+    Jwt(On<jwt::Verb>),
+    /// Copy in the Go original's rules, secrets and routes
     Import(import::Import),
 }
 
@@ -69,6 +76,8 @@ impl Noun {
             Self::Secret(on) => on.verb.run(&Instance::named(&on.instance)?, Owner::Folder).map(done),
             Self::UserSecret(on) => on.verb.run(&Instance::named(&on.instance)?, Owner::User).map(done),
             Self::Sandbox(on) => on.verb.run(&on.instance),
+            Self::Route(on) => on.verb.run(&Instance::named(&on.instance)?).map(done),
+            Self::Jwt(on) => on.verb.run(&Instance::named(&on.instance)?).map(done),
             Self::Import(import) => import.run().map(done),
         }
     }

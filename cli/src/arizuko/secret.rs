@@ -1,7 +1,5 @@
 //! `arizuko secret` and `arizuko user-secret`. Nothing here prints a value.
 
-use std::io::{IsTerminal, Read};
-
 use anyhow::{Context, Result, ensure};
 use crackbox::{SecretSpec, SecretValue};
 use crackbox_policy::Rule;
@@ -12,11 +10,9 @@ use zeroize::Zeroizing;
 use super::listing::Listing;
 use crate::instance::Instance;
 use crate::policy::pieces;
-use crate::terminal::{inert, print, say};
-use crate::text_file;
+use crate::terminal::{inert, print, read_hidden, say};
 
 const MAX_NAME: usize = 128;
-const MAX_INPUT: u64 = 64 * 1024;
 
 #[derive(Clone, Copy)]
 pub(super) enum Owner {
@@ -106,9 +102,9 @@ impl Verb {
                 let count = store.write(|store| store.reseal(drop_unreadable));
                 let count = count.context("nothing was changed; --drop-unreadable deletes what cannot be opened")?;
                 if count.dropped > 0 {
-                    say!("deleted {} secrets and sandboxes that no key opened", count.dropped);
+                    say!("deleted {} rows that no key opened", count.dropped);
                 }
-                print(&format!("resealed {} secrets and sandboxes\n", count.resealed))
+                print(&format!("resealed {} rows\n", count.resealed))
             }
         }
     }
@@ -121,7 +117,7 @@ impl Set {
         let options = self.option.iter().flat_map(|list| pieces(list)).map(String::from).chain(headers);
         let options =
             options.map(|option| option.split(':').map(str::trim).collect::<Vec<_>>().join(":").to_lowercase());
-        let value = self.value.map(Zeroizing::new).map_or_else(|| read_value(name), Ok)?;
+        let value = self.value.map(Zeroizing::new).map_or_else(|| read_hidden(&format!("value of {name}")), Ok)?;
         let value = Ok(Zeroizing::new(SecretValue::new(&value).expose().into()));
         let created_at = crackbox_store::now();
         let secret = StoredSecret { scope, name: name.into(), hosts, options: options.collect(), created_at, value };
@@ -142,13 +138,4 @@ pub(super) fn checked_name(name: &str) -> Result<&str> {
 pub(super) fn canonical_hosts(lists: &[String]) -> Result<Vec<String>> {
     let hosts = lists.iter().flat_map(|list| pieces(list)).map(Rule::parse_secret_scope);
     Ok(hosts.map(|host| host.map(|host| host.to_string().trim_start_matches('=').into())).collect::<Result<_, _>>()?)
-}
-
-fn read_value(name: &str) -> Result<Zeroizing<String>> {
-    if std::io::stdin().is_terminal() {
-        return Ok(rpassword::prompt_password(format!("value of {name}: "))?.into());
-    }
-    let mut bytes = Zeroizing::new(Vec::new());
-    std::io::stdin().take(MAX_INPUT).read_to_end(&mut bytes)?;
-    text_file::decode(&bytes).map(Into::into).context("the value on standard input is not text")
 }

@@ -1,6 +1,5 @@
 //! The audit trail. A request fills in an [`Entry`]; dropping it queues the record, which a thread of its own writes.
 
-mod queue;
 mod record;
 
 use std::io;
@@ -13,12 +12,14 @@ use crackbox_relay::body::Body;
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
 
-pub use self::queue::AuditSink;
-pub(crate) use self::queue::AuditWriter;
-use self::queue::Queue;
 pub use self::record::{Record, Verdict, Via};
 use crate::refusal::{Refusal, allow_flag, as_rule, mend_unlisted};
 use crate::sandbox::Sandbox;
+
+/// Receives records in batches, on the audit thread.
+pub type AuditSink = crackbox_relay::Sink<Record>;
+pub(crate) type AuditWriter = crackbox_relay::QueueWriter<Record>;
+type Queue = crackbox_relay::Queue<Record>;
 
 /// A longer host, path or error is cut.
 const MAX_TEXT: usize = 1024;
@@ -54,7 +55,7 @@ struct Pending {
 impl Audit {
     pub(crate) fn start(sink: Option<AuditSink>) -> io::Result<(Self, Option<AuditWriter>)> {
         let Some(sink) = sink else { return Ok((Self(None), None)) };
-        let (queue, writer) = Queue::start(sink)?;
+        let (queue, writer) = Queue::start("audit", sink)?;
         Ok((Self(Some(queue)), Some(writer)))
     }
 

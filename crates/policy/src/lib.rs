@@ -7,6 +7,7 @@
 
 mod address;
 mod folder;
+mod group;
 mod host;
 mod index;
 mod path;
@@ -16,6 +17,7 @@ mod verdict;
 
 pub use address::{AddressClass, parse_range};
 pub use folder::{Folder, FolderError};
+pub use group::group_matches;
 pub use host::{Host, HostError, Name, Target};
 pub use policy::{Mode, Policy};
 pub use rule::{Hosts, Ports, Rule, RuleError};

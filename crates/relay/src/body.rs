@@ -5,9 +5,10 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::{BoxFuture, TryFutureExt};
 use http::Version;
 use http_body_util::combinators::UnsyncBoxBody;
-use http_body_util::{BodyExt, Empty, Full};
+use http_body_util::{BodyExt, Empty, Full, Limited};
 use hyper::body::{Body as _, Frame, Incoming, SizeHint};
 
 const LINGER: Duration = Duration::from_secs(2);
@@ -28,6 +29,11 @@ pub fn empty() -> Body {
 
 pub fn full(bytes: impl Into<Bytes>) -> Body {
     boxed(Full::new(bytes.into()))
+}
+
+/// The whole of a body, unless it is longer than `limit`.
+pub fn collect(body: Body, limit: usize) -> BoxFuture<'static, Result<Bytes, BoxError>> {
+    Box::pin(Limited::new(body, limit).collect().map_ok(|all| all.to_bytes()))
 }
 
 /// A client's body. In HTTP/2, one that is dropped unread is still read for a moment: its stream would otherwise be

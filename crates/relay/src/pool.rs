@@ -61,7 +61,8 @@ impl Pool {
         pool
     }
 
-    /// Sends a request shaped by [`headers::prepare_request`]. `route` is called only if a connection must be opened.
+    /// Sends a request shaped by [`headers::prepare_request`]. `route` is called only if a connection must be opened,
+    /// and `connect_timeout` then bounds that whole step.
     ///
     /// A request is sent again, once, only if a reused connection failed before any of it left, or if it is
     /// idempotent and has no body.
@@ -69,6 +70,7 @@ impl Pool {
         self: &Arc<Self>,
         origin: Origin,
         mut request: Request<Body>,
+        connect_timeout: Duration,
         route: impl FnOnce() -> F,
     ) -> Result<Response<Body>, E>
     where
@@ -86,7 +88,12 @@ impl Pool {
         }
         // Boxed: TLS and DNS state would otherwise swell every request's future.
         let mut connection = Box::pin(async {
-            Ok::<_, E>(Connection::open(&route().await?, &origin.target, origin.transport, upgrade, &self.tls).await?)
+            let open = async {
+                Ok::<_, E>(
+                    Connection::open(&route().await?, &origin.target, origin.transport, upgrade, &self.tls).await?,
+                )
+            };
+            tokio::time::timeout(connect_timeout, open).await.map_err(|_| UpstreamError::Timeout)?
         })
         .await?;
         if let Some(shared) = connection.share() {

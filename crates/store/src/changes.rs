@@ -22,6 +22,8 @@ pub enum Topic {
     Secrets,
     /// By id.
     Sandboxes,
+    /// By place.
+    Routes,
 }
 
 /// How far a reader has got. The default one has read nothing.
@@ -44,6 +46,7 @@ impl Topic {
             Self::Rules => "rules",
             Self::Secrets => "secrets",
             Self::Sandboxes => "sandboxes",
+            Self::Routes => "routes",
         }
     }
 }

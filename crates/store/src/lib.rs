@@ -7,12 +7,14 @@
 mod changes;
 mod error;
 pub mod legacy;
+mod routes;
 mod rules;
 mod sandboxes;
 mod seal;
 mod secrets;
 mod sql;
 mod sqlite;
+mod vault;
 
 use std::cell::OnceCell;
 use std::path::Path;
@@ -21,6 +23,7 @@ use parking_lot::Mutex;
 
 pub use self::changes::{Changes, Cursor, Follower, Topic};
 pub use self::error::{Result, StoreError};
+pub use self::routes::{RouteFilter, StoredRoute};
 pub use self::rules::{Effect, StoredRule};
 use self::seal::Keyring;
 pub use self::seal::{KeySource, Resealed};

@@ -4,14 +4,17 @@ use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKe
 use aws_lc_rs::{hkdf, hmac};
 use zeroize::Zeroizing;
 
-use crate::Transaction;
 use crate::error::{Result, StoreError};
 use crate::sql::Value;
+use crate::{Topic, Transaction};
 
 /// Each has the columns `key_id` and `sealed`.
-const TABLES: [SealedTable; 2] = [SECRETS, SANDBOXES];
-pub(crate) const SECRETS: SealedTable = SealedTable { name: "secrets", bound: &["scope", "name", "hosts", "options"] };
-pub(crate) const SANDBOXES: SealedTable = SealedTable { name: "sandboxes", bound: &["id"] };
+const TABLES: [SealedTable; 3] = [SECRETS, SANDBOXES, VAULT];
+pub(crate) const SECRETS: SealedTable =
+    SealedTable { name: "secrets", bound: &["scope", "name", "hosts", "options"], topic: Some(Topic::Secrets) };
+pub(crate) const SANDBOXES: SealedTable =
+    SealedTable { name: "sandboxes", bound: &["id"], topic: Some(Topic::Sandboxes) };
+pub(crate) const VAULT: SealedTable = SealedTable { name: "vault", bound: &["name"], topic: None };
 
 /// Gives the keys: the first seals, and any may open. It is asked anew in each transaction, so that a running daemon
 /// follows a rotation.
@@ -28,6 +31,8 @@ pub(crate) struct SealedTable {
     name: &'static str,
     /// Text columns that include the primary key.
     bound: &'static [&'static str],
+    /// Its subject is the first of those.
+    topic: Option<Topic>,
 }
 
 pub(crate) struct Keyring(Vec<(String, LessSafeKey)>);
@@ -52,7 +57,7 @@ impl Transaction<'_> {
     /// Puts every row under the first key. With `drop_unreadable`, a row that no key opens is deleted.
     pub fn reseal(&self, drop_unreadable: bool) -> Result<Resealed> {
         let (keyring, mut count) = (self.keyring()?, Resealed::default());
-        for table @ SealedTable { name, bound } in TABLES {
+        for table @ SealedTable { name, bound, topic } in TABLES {
             let terms: Vec<_> = bound.iter().zip(1..).map(|(column, place)| format!("{column} = ${place}")).collect();
             let (this_row, next) = (terms.join(" AND "), bound.len() + 1);
             for mut row in self.sql.query(&format!("SELECT {}, key_id, sealed FROM {name}", bound.join(", ")), &[])? {
@@ -70,8 +75,7 @@ impl Transaction<'_> {
                     Err(_) if drop_unreadable => {
                         count.dropped +=
                             self.sql.execute(&format!("DELETE FROM {name} WHERE {this_row}"), &parameters)?;
-                        let topic = if name == SECRETS.name { crate::Topic::Secrets } else { crate::Topic::Sandboxes };
-                        self.announce(1, topic, identity[0])?;
+                        topic.map(|topic| self.announce(1, topic, identity[0])).transpose()?;
                     }
                     Err(error) => return Err(error),
                 }

@@ -13,7 +13,10 @@ use crate::error::{Result, StoreError};
 use crate::sql::{Row, Sql, Value};
 
 /// A released migration never changes. The schema's version is the number applied.
-const MIGRATIONS: [&str; 1] = [include_str!("../../../migrations/sqlite/0001_egress.sql")];
+const MIGRATIONS: [&str; 2] = [
+    include_str!("../../../migrations/sqlite/0001_egress.sql"),
+    include_str!("../../../migrations/sqlite/0002_ingress.sql"),
+];
 /// "crbx", which tells our file from another program's.
 const APPLICATION_ID: i32 = 0x6372_6278;
 const LOCK_WAIT: Duration = Duration::from_secs(10);

@@ -6,8 +6,6 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::Record;
-
 /// Records waiting for a slow sink; further ones are counted as lost. At most about 100 MiB.
 const MAX_QUEUED: usize = 32_768;
 /// The writer rests this long between batches, so that requests seldom have to wake it.
@@ -15,40 +13,41 @@ const BATCH_PAUSE: Duration = Duration::from_millis(10);
 /// How long shutdown waits for a blocked sink.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Receives records in batches, on the audit thread.
-pub type AuditSink = Box<dyn FnMut(&[Record]) + Send>;
+/// Receives records in batches, on the queue's thread.
+pub type Sink<T> = Box<dyn FnMut(&[T]) + Send>;
 
 /// Dropping this writes what is queued and ends the thread.
-pub(crate) struct AuditWriter {
-    queue: Arc<Queue>,
+pub struct QueueWriter<T> {
+    queue: Arc<Queue<T>>,
     finished: Mutex<mpsc::Receiver<()>>,
 }
 
-#[derive(Default)]
-pub(super) struct Queue {
-    state: Mutex<QueueState>,
+pub struct Queue<T> {
+    /// As in "audit", for warnings.
+    name: &'static str,
+    state: Mutex<QueueState<T>>,
     filled: Condvar,
 }
 
-#[derive(Default)]
-struct QueueState {
-    records: Vec<Record>,
+struct QueueState<T> {
+    records: Vec<T>,
     lost: u64,
     closed: bool,
 }
 
-impl Queue {
-    pub(super) fn start(sink: AuditSink) -> io::Result<(Arc<Self>, AuditWriter)> {
-        let (queue, (finish, finished)) = (Arc::new(Self::default()), mpsc::channel());
+impl<T: Send + 'static> Queue<T> {
+    pub fn start(name: &'static str, sink: Sink<T>) -> io::Result<(Arc<Self>, QueueWriter<T>)> {
+        let state = Mutex::new(QueueState { records: Vec::new(), lost: 0, closed: false });
+        let (queue, (finish, finished)) = (Arc::new(Self { name, state, filled: Condvar::new() }), mpsc::channel());
         let own = queue.clone();
-        std::thread::Builder::new().name("audit".into()).spawn(move || {
+        std::thread::Builder::new().name(name.into()).spawn(move || {
             own.write_until_closed(sink);
             drop(finish);
         })?;
-        Ok((queue.clone(), AuditWriter { queue, finished: Mutex::new(finished) }))
+        Ok((queue.clone(), QueueWriter { queue, finished: Mutex::new(finished) }))
     }
 
-    pub(super) fn push(&self, record: Record) {
+    pub fn push(&self, record: T) {
         let mut state = self.state.lock();
         if state.records.len() >= MAX_QUEUED {
             state.lost += 1;
@@ -60,7 +59,7 @@ impl Queue {
         }
     }
 
-    fn write_until_closed(&self, mut sink: AuditSink) {
+    fn write_until_closed(&self, mut sink: Sink<T>) {
         let mut batch = Vec::new();
         loop {
             let mut state = self.state.lock();
@@ -72,7 +71,7 @@ impl Queue {
             sink(&batch);
             batch.clear();
             if lost > 0 {
-                tracing::warn!("{lost} audit lines were lost because their destination is too slow");
+                tracing::warn!("{lost} {} lines were lost because their destination is too slow", self.name);
             }
             if closed {
                 return;
@@ -81,12 +80,12 @@ impl Queue {
     }
 }
 
-impl Drop for AuditWriter {
+impl<T> Drop for QueueWriter<T> {
     fn drop(&mut self) {
         self.queue.state.lock().closed = true;
         self.queue.filled.notify_one();
         if self.finished.get_mut().recv_timeout(FLUSH_TIMEOUT) == Err(mpsc::RecvTimeoutError::Timeout) {
-            tracing::warn!("the last audit lines were lost because their destination is blocked");
+            tracing::warn!("the last {} lines were lost because their destination is blocked", self.queue.name);
         }
     }
 }

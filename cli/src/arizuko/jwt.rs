@@ -1,0 +1,47 @@
+//! `arizuko jwt`: login tokens for proxyd.
+
+use anyhow::{Context, Result, ensure};
+
+use crate::instance::Instance;
+use crate::terminal::print;
+
+#[derive(clap::Subcommand)]
+pub(super) enum Verb {
+    /// Print a token that is signed with the instance's AUTH_SECRET
+    Mint {
+        #[arg(long, default_value = "local:operator")]
+        sub: String,
+        /// [default: the subject]
+        #[arg(long)]
+        name: Option<String>,
+        /// ** makes an operator
+        #[arg(long, alias = "group", value_name = "GROUP", value_delimiter = ',')]
+        groups: Vec<String>,
+        /// The same as --groups '**'
+        #[arg(long)]
+        operator: bool,
+        /// As in 90s, 30m, 8h or 7d. It cannot be revoked before then
+        #[arg(long, value_name = "TIME", default_value = "1h", value_parser = crate::seconds)]
+        ttl: u32,
+    },
+}
+
+impl Verb {
+    pub(super) fn run(self, instance: &Instance) -> Result<()> {
+        let Self::Mint { sub, name, groups, operator, ttl } = self;
+        let sub = sub.trim();
+        ensure!(!sub.is_empty() && !sub.contains(char::is_control), "--sub is one line, as in local:alice");
+        let groups =
+            groups.iter().map(|group| group.trim()).filter(|group| !group.is_empty()).chain(operator.then_some("**"));
+        instance.open_store()?;
+        let secret = instance.variable("AUTH_SECRET")?.context("AUTH_SECRET is not set")?;
+        let token = proxyd::mint_login(
+            secret.trim(),
+            sub,
+            name.as_deref().unwrap_or(sub),
+            &Vec::from_iter(groups.map(Into::into)),
+            ttl,
+        );
+        print(&(token.context("cannot sign that")? + "\n"))
+    }
+}

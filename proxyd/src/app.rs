@@ -1,0 +1,77 @@
+//! What every request shares, and how it follows the store.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
+
+use crackbox_relay::Pool;
+use crackbox_store::{Cursor, RouteFilter, Store, StoreError, Topic};
+use parking_lot::{Mutex, RwLock};
+
+use crate::auth::password::Passwords;
+use crate::config::Settings;
+use crate::limit::Buckets;
+use crate::log::Log;
+use crate::metrics::Counts;
+use crate::route::Route;
+use crate::route::table::{Source, Table};
+use crate::tls::Certificates;
+
+pub(crate) struct App {
+    pub(crate) settings: RwLock<Arc<Settings>>,
+    pub(crate) table: RwLock<Table>,
+    pub(crate) store: Arc<Store>,
+    pub(crate) cursor: Mutex<Cursor>,
+    /// The names of those that are bound; empty for the main one.
+    pub(crate) listeners: Vec<String>,
+    /// One for each worker.
+    pub(crate) pools: Vec<Arc<Pool>>,
+    pub(crate) buckets: Buckets,
+    pub(crate) passwords: Passwords,
+    pub(crate) certificates: Arc<Certificates>,
+    pub(crate) log: Log,
+    pub(crate) unrouted: Counts,
+    pub(crate) connections: AtomicI64,
+}
+
+impl App {
+    pub(crate) fn settings(&self) -> Arc<Settings> {
+        self.settings.read().clone()
+    }
+
+    /// Blocks. The changes of one transaction reach requests together.
+    pub(crate) fn catch_up(&self) -> Result<(), StoreError> {
+        let mut cursor = self.cursor.lock();
+        let (changes, rows) = self.store.read(|store| {
+            let changes = store.changes_since(*cursor)?;
+            let rows = match changes.subjects(Topic::Routes) {
+                Some(places) => places.iter().map(|place| store.routes(RouteFilter::Place(place))).collect(),
+                None => store.routes(RouteFilter::All).map(|rows| vec![rows]),
+            };
+            rows.map(|rows| (changes, rows.concat()))
+        })?;
+        if changes.touches_any(Topic::Routes) {
+            // Without a route, its requests would fall to a shorter one that may be open. So none may be skipped.
+            let mut routes = rows.into_iter().map(understood).collect::<Result<HashMap<_, _>, _>>()?;
+            let mut table = self.table.write();
+            match changes.subjects(Topic::Routes) {
+                Some(places) => {
+                    places.into_iter().for_each(|place| table.set(Source::Store, place.into(), routes.remove(place)))
+                }
+                None => table.replace_all(Source::Store, routes),
+            }
+        }
+        *cursor = changes.cursor;
+        Ok(())
+    }
+}
+
+fn understood((place, document): (String, String)) -> Result<(String, Route), StoreError> {
+    let route = serde_json::from_str::<Route>(&document).map_err(|error| error.to_string()).and_then(Route::canonical);
+    match route {
+        Ok(route) => Ok((place, route)),
+        Err(why) => {
+            Err(StoreError::Invalid(format!("the stored route {:?} cannot be served: {why}; delete it", place.trim())))
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! Who is calling, and whether the route lets them in. A credential that is used here is taken off the request.
+
+pub(crate) mod browser;
+pub(crate) mod forward;
+pub(crate) mod identity;
+pub(crate) mod jwt;
+pub(crate) mod password;
+
+use std::sync::Arc;
+
+use base64::prelude::*;
+use http::request::Parts;
+use http::{HeaderValue, StatusCode, header};
+
+pub(crate) use self::identity::Identity;
+use crate::dispatch::Visit;
+use crate::reply::Refusal;
+use crate::route::Auth;
+use crate::route::entry::Entry;
+
+const RETURN_SECONDS: i64 = 600;
+const DEFAULT_BEARER_VARIABLE: &str = "CHANNEL_SECRET";
+
+#[derive(Default)]
+pub(crate) struct Caller {
+    pub(crate) identity: Option<Arc<Identity>>,
+    /// Whether a browser would send the credential for another site's page too.
+    pub(crate) is_ambient: bool,
+    /// For the reply.
+    pub(crate) set_cookies: Vec<HeaderValue>,
+}
+
+pub(crate) async fn authenticate(visit: &Visit<'_>, request: &mut Parts, entry: &Entry) -> Result<Caller, Refusal> {
+    let keeps_credential = entry.preserves(&header::AUTHORIZATION);
+    let caller = match (entry.route.auth, &entry.verifier) {
+        (_, Some(verifier)) => return Box::pin(verifier.judge(visit, request, entry)).await,
+        (Auth::Public, _) => return Ok(Caller::default()),
+        (Auth::Basic, _) => Box::pin(basic(visit, request)).await?,
+        (Auth::Bearer, _) => bearer(visit, request, entry)?,
+        (auth, _) => {
+            return match logged_in(visit, request, keeps_credential).await? {
+                None if auth != Auth::Optional => Err(ask_to_log_in(visit, request)),
+                caller => Ok(caller.unwrap_or_default()),
+            };
+        }
+    };
+    if !keeps_credential {
+        request.headers.remove(header::AUTHORIZATION);
+    }
+    Ok(caller)
+}
+
+pub(crate) fn authorize(visit: &Visit<'_>, request: &Parts, entry: &Entry, caller: &Caller) -> Result<(), Refusal> {
+    let (identity, required) = (caller.identity.as_deref(), &entry.route.require_groups);
+    if entry.route.auth == Auth::Operator && !identity.is_some_and(Identity::is_operator) {
+        return Err(Refusal::new(StatusCode::FORBIDDEN, "not an operator"));
+    }
+    if !required.is_empty() && !identity.is_some_and(|identity| identity.is_in_any(required)) {
+        return Err(Refusal::new(StatusCode::FORBIDDEN, "not in a required group"));
+    }
+    check_origin(visit, request, caller)
+}
+
+pub(crate) fn check_origin(visit: &Visit<'_>, request: &Parts, caller: &Caller) -> Result<(), Refusal> {
+    if caller.is_ambient && browser::is_foreign_write(request, &visit.visitor, &visit.settings.file.trusted_origins) {
+        return Err(Refusal::new(StatusCode::FORBIDDEN, "a write or WebSocket from another origin"));
+    }
+    Ok(())
+}
+
+/// A token that is not ours stays, since it may be the backend's.
+pub(crate) async fn logged_in(visit: &Visit<'_>, request: &mut Parts, keep: bool) -> Result<Option<Caller>, Refusal> {
+    let settings = &visit.settings;
+    let identity = credential(request, "bearer").and_then(|token| settings.logins.verify(token, &settings.signer));
+    if identity.is_some() && !keep {
+        request.headers.remove(header::AUTHORIZATION);
+    }
+    Ok(identity.map(|identity| Caller { identity: Some(identity), ..Caller::default() }))
+}
+
+pub(crate) fn ask_to_log_in(visit: &Visit<'_>, request: &Parts) -> Refusal {
+    if !browser::is_navigation(request) {
+        return Refusal::new(StatusCode::UNAUTHORIZED, "no login").with(header::WWW_AUTHENTICATE, "Bearer");
+    }
+    let cookie = browser::set_cookie(
+        browser::RETURN_COOKIE,
+        &browser::return_path(request),
+        RETURN_SECONDS,
+        visit.visitor.is_https,
+    );
+    Refusal::new(StatusCode::SEE_OTHER, "no login")
+        .with(header::LOCATION, "/auth/login")
+        .with(header::SET_COOKIE, cookie)
+}
+
+async fn basic(visit: &Visit<'_>, request: &Parts) -> Result<Caller, Refusal> {
+    let challenge = |reason| {
+        Refusal::new(StatusCode::UNAUTHORIZED, reason)
+            .with(header::WWW_AUTHENTICATE, r#"Basic realm="restricted", charset="UTF-8""#)
+    };
+    let pair = credential(request, "basic").and_then(|token| BASE64_STANDARD.decode(token).ok()).unwrap_or_default();
+    let colon = pair.iter().position(|byte| *byte == b':').ok_or_else(|| challenge("no password"))?;
+    let name = String::from_utf8_lossy(&pair[..colon]);
+    let account = visit.settings.accounts.get(&*name);
+    let hash = account.map(|(hash, _)| hash.as_str());
+    let is_right = visit.app().passwords.check(visit.visitor.ip, &name, &pair[colon + 1..], hash).await?;
+    let (_, identity) = account.filter(|_| is_right).ok_or_else(|| challenge("wrong name or password"))?;
+    Ok(Caller { identity: Some(identity.clone()), is_ambient: true, ..Caller::default() })
+}
+
+fn bearer(visit: &Visit<'_>, request: &Parts, entry: &Entry) -> Result<Caller, Refusal> {
+    let refuse =
+        |reason: String| Refusal::new(StatusCode::UNAUTHORIZED, reason).with(header::WWW_AUTHENTICATE, "Bearer");
+    let variable =
+        Some(entry.route.bearer_variable.trim()).filter(|name| !name.is_empty()).unwrap_or(DEFAULT_BEARER_VARIABLE);
+    let secret = visit.settings.variable(variable).ok_or_else(|| refuse(format!("{variable} is not set")))?;
+    let is_right =
+        credential(request, "bearer").is_some_and(|token| crate::is_same_secret(token.as_bytes(), secret.as_bytes()));
+    if is_right { Ok(Caller::default()) } else { Err(refuse("wrong bearer secret".into())) }
+}
+
+/// Two `Authorization` fields are none, since the backend might read the other.
+fn credential<'a>(request: &'a Parts, scheme: &str) -> Option<&'a str> {
+    let mut fields = request.headers.get_all(header::AUTHORIZATION).iter();
+    let (own, rest) = fields.next().filter(|_| fields.next().is_none())?.to_str().ok()?.split_once(' ')?;
+    own.eq_ignore_ascii_case(scheme).then(|| rest.trim())
+}

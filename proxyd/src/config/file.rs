@@ -1,0 +1,98 @@
+//! The shape of `--config`.
+
+use std::path::PathBuf;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use crate::limit::RateLimit;
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct File {
+    pub(crate) trusted_proxies: Vec<String>,
+    /// Other origins whose pages may write with a user's cookies.
+    pub(crate) trusted_origins: Vec<String>,
+    pub(crate) max_body: u64,
+    pub(crate) drain_timeout: u32,
+    pub(crate) backend_ca: Option<PathBuf>,
+    pub(crate) metrics_listen: Option<String>,
+    pub(crate) rate_limit: RateLimit,
+    pub(crate) acme: Option<Acme>,
+    pub(crate) listener: Vec<Listener>,
+    pub(crate) certificate: Vec<CertificateFiles>,
+    pub(crate) account: Vec<Account>,
+    pub(crate) site: Vec<Spanned<toml::Table>>,
+}
+
+#[derive(Clone, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Listener {
+    pub(crate) name: String,
+    pub(crate) listen: String,
+    #[serde(default)]
+    pub(crate) tls: bool,
+    /// A plain address that sends everything here with 301.
+    pub(crate) redirect_from: Option<String>,
+}
+
+#[derive(Clone, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct CertificateFiles {
+    pub(crate) cert: PathBuf,
+    pub(crate) key: PathBuf,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Account {
+    pub(crate) name: String,
+    pub(crate) password_hash: String,
+    #[serde(default)]
+    pub(crate) groups: Vec<String>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Acme {
+    pub(crate) domains: Vec<String>,
+    #[serde(default)]
+    pub(crate) accept_terms: bool,
+    pub(crate) email: Option<String>,
+    #[serde(default = "lets_encrypt")]
+    pub(crate) directory: String,
+    #[serde(default)]
+    pub(crate) challenge: Challenge,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+pub(crate) enum Challenge {
+    #[default]
+    #[serde(rename = "tls-alpn-01")]
+    TlsAlpn,
+    #[serde(rename = "http-01")]
+    Http,
+}
+
+impl Default for File {
+    fn default() -> Self {
+        Self {
+            trusted_proxies: Vec::new(),
+            trusted_origins: Vec::new(),
+            max_body: 100 << 20,
+            drain_timeout: 10,
+            backend_ca: None,
+            metrics_listen: None,
+            rate_limit: RateLimit::default(),
+            acme: None,
+            listener: Vec::new(),
+            certificate: Vec::new(),
+            account: Vec::new(),
+            site: Vec::new(),
+        }
+    }
+}
+
+fn lets_encrypt() -> String {
+    instant_acme::LetsEncrypt::Production.url().into()
+}

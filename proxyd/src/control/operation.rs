@@ -1,0 +1,138 @@
+//! One verb of one resource. It takes and gives JSON and knows nothing of HTTP, so every face serves it unchanged.
+
+use std::cell::RefCell;
+
+use crackbox_store::{Store, StoreError, Transaction};
+use http::{Method, StatusCode};
+use schemars::generate::SchemaSettings;
+use schemars::{JsonSchema, Schema};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use crate::config::written::typed;
+
+type Handler = Box<dyn Fn(&Call<'_>, Value) -> Result<Value, Problem> + Send + Sync>;
+
+pub(crate) struct Operation {
+    /// `<resource>.<verb>`
+    pub(crate) name: &'static str,
+    pub(crate) method: Method,
+    /// It may end in one `{parameter}`, which is a field of the input.
+    pub(crate) path: &'static str,
+    pub(crate) about: &'static str,
+    pub(crate) status: StatusCode,
+    pub(crate) input: fn() -> Schema,
+    pub(crate) output: fn() -> Schema,
+    handler: Handler,
+}
+
+/// Who asks, and on what condition.
+#[derive(Clone, Default)]
+pub(crate) struct Asker {
+    pub(crate) is_operator: bool,
+    pub(crate) if_match: Option<String>,
+    /// The running daemon's, if it is the one that is asked.
+    pub(crate) listeners: Option<Vec<String>>,
+}
+
+/// What a handler works with. If it fails, nothing that it wrote is kept.
+pub(crate) struct Call<'a> {
+    pub(crate) store: &'a Transaction<'a>,
+    pub(crate) asker: &'a Asker,
+    pub(crate) etag: RefCell<Option<String>>,
+}
+
+pub(crate) struct Outcome {
+    pub(crate) value: Value,
+    pub(crate) etag: Option<String>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Problem {
+    pub(crate) status: StatusCode,
+    pub(crate) text: String,
+}
+
+/// The output of an operation that has nothing to say.
+#[derive(Serialize, JsonSchema)]
+pub(crate) struct Done {}
+
+impl Operation {
+    /// `request` is a method, a path and the status of success, as in `POST /v1/routes 201`.
+    pub(crate) fn new<In, Out>(
+        name: &'static str,
+        request: &'static str,
+        about: &'static str,
+        handler: fn(&Call<'_>, In) -> Result<Out, Problem>,
+    ) -> Self
+    where
+        In: DeserializeOwned + JsonSchema + 'static,
+        Out: Serialize + JsonSchema + 'static,
+    {
+        let mut words = request.split(' ');
+        let mut word = || words.next().unwrap_or_default();
+        let (method, path, status) = (word().parse().unwrap_or_default(), word(), word().parse().unwrap_or_default());
+        let handler = move |call: &Call<'_>, input| {
+            let output = handler(call, typed(input)?)?;
+            serde_json::to_value(output).map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))
+        };
+        let (input, output) = (
+            || schema::<In>(SchemaSettings::draft2020_12()),
+            || schema::<Out>(SchemaSettings::draft2020_12().for_serialize()),
+        );
+        Self { name, method, path, about, status, input, output, handler: Box::new(handler) }
+    }
+
+    pub(crate) fn writes(&self) -> bool {
+        self.method != Method::GET
+    }
+
+    /// Blocks.
+    pub(crate) fn run(&self, store: &Store, asker: &Asker, input: Value) -> Result<Outcome, Problem> {
+        if !asker.is_operator {
+            return Err(Problem::new(StatusCode::FORBIDDEN, format!("{} is for operators", self.name)));
+        }
+        let work = |store: &Transaction<'_>| {
+            let call = Call { store, asker, etag: RefCell::default() };
+            (self.handler)(&call, input).map(|value| Outcome { value, etag: call.etag.take() })
+        };
+        if self.writes() { store.write(work) } else { store.read(work) }
+    }
+}
+
+impl Call<'_> {
+    /// `current` gives the tag of what is about to change, if it exists.
+    pub(crate) fn check_match(&self, current: impl FnOnce() -> Result<Option<String>, Problem>) -> Result<(), Problem> {
+        let Some(listed) = &self.asker.if_match else { return Ok(()) };
+        let fits = |tag: String| {
+            listed.split(',').map(str::trim).any(|own| own == "*" || own.trim_matches('"') == tag.trim_matches('"'))
+        };
+        let stale = || Problem::new(StatusCode::PRECONDITION_FAILED, "it has changed since that ETag; read it again");
+        if current()?.is_some_and(fits) { Ok(()) } else { Err(stale()) }
+    }
+}
+
+impl Problem {
+    pub(crate) fn new(status: StatusCode, text: impl std::fmt::Display) -> Self {
+        Self { status, text: text.to_string() }
+    }
+}
+
+impl From<String> for Problem {
+    fn from(text: String) -> Self {
+        Self { status: StatusCode::BAD_REQUEST, text }
+    }
+}
+
+impl From<StoreError> for Problem {
+    fn from(error: StoreError) -> Self {
+        let is_input = matches!(error, StoreError::Invalid(_));
+        Self::new(if is_input { StatusCode::BAD_REQUEST } else { StatusCode::SERVICE_UNAVAILABLE }, error)
+    }
+}
+
+fn schema<T: JsonSchema>(mut settings: SchemaSettings) -> Schema {
+    (settings.inline_subschemas, settings.meta_schema) = (true, None);
+    settings.into_generator().into_root_schema_for::<T>()
+}

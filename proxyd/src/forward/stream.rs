@@ -1,0 +1,71 @@
+//! Replies that stay open, and what ends them from outside.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use crackbox_relay::Cutter;
+use crackbox_relay::body::{Body, BoxError};
+use futures_util::future::{BoxFuture, FutureExt, select_all};
+use hyper::body::{Frame, SizeHint};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+
+use crate::listener::Connection;
+
+struct Ending {
+    body: Body,
+    /// Fused, since a failed body may be polled again.
+    end: BoxFuture<'static, ()>,
+}
+
+/// Completes after `limit`, or at the first cut.
+pub(crate) fn end_of(limit: Duration, cutters: impl IntoIterator<Item = Arc<Cutter>>) -> BoxFuture<'static, ()> {
+    let cuts = cutters
+        .into_iter()
+        .map(|cutter| async move { cutter.guard(std::future::pending::<()>()).await }.map(drop).boxed());
+    select_all(cuts.chain([tokio::time::sleep(limit).boxed()])).map(drop).fuse().boxed()
+}
+
+/// At `end` the body fails, so that the client sees a cut and not a whole.
+pub(crate) fn until(body: Body, end: BoxFuture<'static, ()>) -> Body {
+    Body::new(Ending { body, end })
+}
+
+/// `connection` is held so that shutdown waits for it.
+pub(super) async fn websocket(
+    _connection: Arc<Connection>,
+    sides: (OnUpgrade, OnUpgrade),
+    end: BoxFuture<'static, ()>,
+) {
+    let relay = async {
+        let (near, far) = tokio::try_join!(sides.0, sides.1).ok()?;
+        tokio::io::copy_bidirectional(&mut TokioIo::new(near), &mut TokioIo::new(far)).await.ok()
+    };
+    tokio::select! {
+        _ = relay => {}
+        () = end => {}
+    }
+}
+
+impl hyper::body::Body for Ending {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        if self.end.poll_unpin(cx).is_ready() {
+            return Poll::Ready(Some(Err("the stream was ended".into())));
+        }
+        Pin::new(&mut self.body).poll_frame(cx)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

@@ -1,0 +1,94 @@
+//! A request's body on its way to a backend: capped, and watched so that the reply's clock starts when it ends.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use crackbox_relay::body::{Body, BoxError};
+use http::StatusCode;
+use hyper::body::{Frame, SizeHint};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep_until};
+
+use crate::owned;
+use crate::reply::Refusal;
+
+/// How long a client may send nothing while no reply has begun.
+const UPLOAD_IDLE: Duration = Duration::from_secs(120);
+
+#[derive(Clone)]
+pub(super) struct Progress(Arc<Mutex<State>>);
+
+#[derive(Clone, Copy)]
+struct State {
+    moved_at: Instant,
+    waits_for_client: bool,
+    fault: Option<StatusCode>,
+}
+
+struct Upload {
+    body: Body,
+    room: u64,
+    progress: Progress,
+}
+
+impl Progress {
+    pub(super) fn watch(body: Body, limit: u64) -> (Body, Self) {
+        let state = State { moved_at: Instant::now(), waits_for_client: false, fault: None };
+        let progress = Self(Arc::new(Mutex::new(state)));
+        (Body::new(Upload { body, room: limit, progress: progress.clone() }), progress)
+    }
+
+    /// Completes when either side has done nothing for too long.
+    pub(super) async fn stalled(&self, backend_limit: Duration) -> Refusal {
+        loop {
+            let (State { moved_at, waits_for_client, .. }, now) = (*self.0.lock(), Instant::now());
+            let deadline = moved_at + if waits_for_client { UPLOAD_IDLE } else { backend_limit };
+            match (now >= deadline, waits_for_client) {
+                (true, true) => return Refusal::new(StatusCode::REQUEST_TIMEOUT, "the upload stalled"),
+                (true, false) => return super::no_reply(),
+                _ => sleep_until(deadline.min(now + backend_limit.min(UPLOAD_IDLE))).await,
+            }
+        }
+    }
+
+    /// What the client did wrong, if that is why the exchange failed.
+    pub(super) fn fault(&self) -> Option<Refusal> {
+        self.0.lock().fault.map(|status| Refusal::new(status, "the body was too large, or broke off"))
+    }
+}
+
+impl hyper::body::Body for Upload {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let (mut polled, mut fault) = (Pin::new(&mut self.body).poll_frame(cx), None);
+        match &mut polled {
+            Poll::Ready(Some(Ok(frame))) => {
+                frame.trailers_mut().into_iter().for_each(|trailers| owned::strip(trailers, false));
+                match self.room.checked_sub(frame.data_ref().map_or(0, |data| data.len() as u64)) {
+                    Some(room) => self.room = room,
+                    None => fault = Some(StatusCode::PAYLOAD_TOO_LARGE),
+                }
+            }
+            Poll::Ready(Some(Err(_))) => fault = Some(StatusCode::BAD_REQUEST),
+            _ => {}
+        }
+        let mut state = self.progress.0.lock();
+        if polled.is_ready() || !state.waits_for_client {
+            *state = State { moved_at: Instant::now(), waits_for_client: polled.is_pending(), fault };
+        }
+        if fault.is_some() { Poll::Ready(Some(Err("the request's body failed".into()))) } else { polled }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

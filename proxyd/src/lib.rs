@@ -1,0 +1,61 @@
+//! The ingress guard: a reverse proxy that decides who may come in, and tells backends who it is.
+//!
+//! `listener` accepts, `dispatch` finds the `route`, `auth` identifies the caller, and `forward` relays. `control` has
+//! the operations that change the store, and `app` follows it. Backends need only [`verify`].
+#![forbid(unsafe_code)]
+
+mod app;
+mod auth;
+mod backend;
+mod config;
+mod control;
+mod daemon;
+mod dispatch;
+mod forward;
+mod limit;
+mod listener;
+mod log;
+mod metrics;
+mod owned;
+mod reply;
+mod route;
+mod tls;
+pub mod verify;
+mod visitor;
+
+use aws_lc_rs::digest::{SHA256, digest};
+
+pub use self::auth::jwt::mint_login;
+pub use self::auth::password::hash_password;
+pub use self::config::{Settings, Variables};
+pub use self::control::local::{Operator, routes_in_folder};
+pub use self::daemon::{Daemon, Loader};
+
+/// Says what is wrong, and where.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    aws_lc_rs::rand::fill(&mut bytes).expect("the system's random generator failed");
+    bytes
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes
+        .iter()
+        .flat_map(|byte| [byte >> 4, byte & 15])
+        .filter_map(|digit| char::from_digit(digit.into(), 16))
+        .collect()
+}
+
+fn sha256(bytes: &[u8]) -> String {
+    hex(digest(&SHA256, bytes).as_ref())
+}
+
+/// Its time shows neither the content nor the length of either.
+fn is_same_secret(one: &[u8], other: &[u8]) -> bool {
+    aws_lc_rs::constant_time::verify_slices_are_equal(digest(&SHA256, one).as_ref(), digest(&SHA256, other).as_ref())
+        .is_ok()
+}

@@ -1,0 +1,61 @@
+//! The request fields that only proxyd may set. Backends fold case and punctuation, so every spelling counts.
+
+use http::{HeaderMap, HeaderName};
+
+pub(crate) const SUB: HeaderName = HeaderName::from_static("x-user-sub");
+pub(crate) const NAME: HeaderName = HeaderName::from_static("x-user-name");
+pub(crate) const GROUPS: HeaderName = HeaderName::from_static("x-user-groups");
+pub(crate) const SIGNATURE: HeaderName = HeaderName::from_static("x-user-sig");
+pub(crate) const ASSERTION: HeaderName = HeaderName::from_static("x-user-assertion");
+pub(crate) const AUTHENTICATED_USER: HeaderName = HeaderName::from_static("x-authenticated-user");
+pub(crate) const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+pub(crate) const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+pub(crate) const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub(crate) const FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
+pub(crate) const REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
+
+/// A name that ends in a dash is a prefix.
+const IDENTITY: [&str; 5] = ["x-user-", "x-chat-", "x-folder", "x-group-name", "x-authenticated-user"];
+const ORIGIN: [&str; 11] = [
+    "x-forwarded-",
+    "x-real-ip",
+    "forwarded",
+    "x-client-ip",
+    "x-cluster-client-ip",
+    "x-original-url",
+    "x-original-uri",
+    "x-rewrite-url",
+    "remote-user",
+    "remote-groups",
+    // CGI would make it HTTP_PROXY.
+    "proxy",
+];
+/// A CDN's own, which mean something only if it sent them.
+const EDGE: [&str; 5] = ["cf-connecting-ip", "cf-ipcountry", "cf-ray", "true-client-ip", "fastly-client-ip"];
+
+pub(crate) fn is_identity(name: &HeaderName) -> bool {
+    is_among(name, &IDENTITY)
+}
+
+pub(crate) fn strip(headers: &mut HeaderMap, peer_is_trusted: bool) {
+    let is_vouched = |name: &HeaderName| peer_is_trusted && EDGE.contains(&name.as_str());
+    remove_if(headers, |name| {
+        is_identity(name) || is_among(name, &ORIGIN) || (is_among(name, &EDGE) && !is_vouched(name))
+    });
+}
+
+pub(crate) fn remove_if(headers: &mut HeaderMap, is_doomed: impl Fn(&HeaderName) -> bool) {
+    let doomed: Vec<_> = headers.keys().filter(|name| is_doomed(name)).cloned().collect();
+    doomed.into_iter().for_each(|name| drop(headers.remove(name)));
+}
+
+pub(crate) fn reads_as(name: &HeaderName, known: &str) -> bool {
+    let (name, known) = (name.as_str().as_bytes(), known.as_bytes());
+    let fold = |byte: &u8| if byte.is_ascii_alphanumeric() { *byte } else { b'-' };
+    let fits = if known.ends_with(b"-") { name.len() >= known.len() } else { name.len() == known.len() };
+    fits && name.iter().zip(known).all(|(own, other)| fold(own) == fold(other))
+}
+
+fn is_among(name: &HeaderName, known: &[&str]) -> bool {
+    known.iter().any(|known| reads_as(name, known))
+}
