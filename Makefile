@@ -10,6 +10,7 @@ lint: prerequisites
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	$(VENV)/bin/ruff check --no-cache --line-length 120 .
 	$(VENV)/bin/ruff format --no-cache --line-length 120 --check .
+	$(VENV)/bin/mypy --strict --cache-dir target/mypy examples
 
 prerequisites:
 	@sh tests/prerequisites.sh $(VENV)

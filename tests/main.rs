@@ -11,6 +11,7 @@ mod docker_job;
 mod docker_network;
 mod docker_sidecar;
 mod docker_tenants;
+mod ingress;
 mod live;
 mod policy;
 mod proxy;

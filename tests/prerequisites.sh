@@ -2,7 +2,8 @@
 # Installs the programs that the tests drive, and a Python environment in the folder $1.
 set -eu
 venv=$1
-packages="bind9-dnsutils brotli build-essential ca-certificates curl docker-registry git iproute2 nftables python3-venv tinyproxy-bin tmux zstd"
+packages="bind9-dnsutils brotli build-essential ca-certificates curl docker-registry fail2ban git iproute2
+    nftables nginx-light openssl pebble python3-venv tinyproxy-bin tmux zstd"
 
 as_root() {
     if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
@@ -15,10 +16,20 @@ if command -v dpkg-query >/dev/null; then
     done
     if [ -n "$missing" ]; then
         echo "installing:$missing"
+        # Tests start their own servers, so the packages must not.
+        if [ ! -e /usr/sbin/policy-rc.d ]; then
+            printf '#!/bin/sh\nexit 101\n' | as_root install -m 755 /dev/stdin /usr/sbin/policy-rc.d
+            trap 'as_root rm /usr/sbin/policy-rc.d' EXIT
+        fi
         as_root apt-get -o DPkg::Lock::Timeout=120 update -qq || true
         # shellcheck disable=SC2086
         as_root env DEBIAN_FRONTEND=noninteractive apt-get -o DPkg::Lock::Timeout=120 install -y -qq \
             --no-install-recommends $missing >/dev/null || echo "could not install them; tests that need them will say so"
+        for service in $missing; do
+            case $service in docker-registry | fail2ban | nginx-light)
+                as_root systemctl disable "${service%-light}" >/dev/null 2>&1 || true
+            esac
+        done
     fi
 else
     echo "this system has no apt; tests skip what is missing of: $packages"

@@ -172,7 +172,7 @@ fn keys_rotate_under_a_running_daemon_and_a_wrong_one_is_clear() {
     let daemon = world.daemon("");
     let tenant = daemon.create(json!({"folder": "a"}));
     world.write("arizuko_main/.env", "SECRETS_KEY=new key, old key\n");
-    assert_eq!(said(&world, "secret main reseal"), "resealed 2 secrets and sandboxes\n");
+    assert_eq!(said(&world, "secret main reseal"), "resealed 2 rows\n");
     world.write("arizuko_main/.env", "SECRETS_KEY=new key\n");
     world.set_up("secret main set a API_KEY --domain api.test:{port} -v second-value");
     crate::harness::wait_for("the rotation", || {
@@ -252,18 +252,26 @@ fn the_originals_database_is_imported_unchanged() {
             ('folder', 'root', 'API_KEY', 'v2:AAECAwQFBgcICQoL8+vBpno1NByXQXiCYzYAF/2f5ypk6lHrHoUc', '2026-05-01 10:00:00'),
             ('user', 'github:ann', 'API_KEY', 'was-plain', ''), ('folder', 'a', 'UNAIMED', 'was-plain-too', ''),
             ('folder', 'raw', 'API_KEY', CAST(x'000102030405060708090a0bf3ebc1a67a35341c9741788263360017fd9fe72a64ea51eb1e851c' AS TEXT), '');
+        CREATE TABLE proxyd_routes (path, backend, auth, gated_by, preserve_headers, strip_prefix);
+        INSERT INTO proxyd_routes VALUES ('/dav/', 'http://davd:8080', 'user', '', 'null', 1), ('/bad/', 'nowhere', 'user', '', '[]', 0);
         CREATE TABLE web_routes (path_prefix); INSERT INTO web_routes VALUES ('/x');",
     )
     .unwrap();
     let fingerprint = || world.shell("sha256sum old.db*").succeeds().stdout;
     let (before, import) = (fingerprint(), "import main old.db --domain API_KEY=api.test:{port}");
     let first = world.arizuko(import).succeeds();
-    first.says("imported 1 rules and 2 secrets").says("folder/root/API_KEY: no key opens it").says("no such host");
+    first
+        .says("imported 1 rules, 2 secrets and 1 routes")
+        .says("folder/root/API_KEY: no key opens it")
+        .says("no such host");
     first.says("ignored 10.0.0.0/8").says("--domain UNAIMED=HOST").says("1 rows of web_routes").lacks("was-plain");
     world.write("work/old.env", "SECRETS_KEY=newer, test-secrets-key\n");
     world.arizuko(&format!("{import} --old-env old.env")).succeeds().lacks("no key opens");
     assert_eq!(before, fingerprint());
 
+    first.says("the route \"/bad/\": backend");
+    let route = json!({"path": "/dav/", "backend": "http://davd:8080", "auth": "user", "strip_prefix": true, "rewrite_host": true});
+    assert_eq!(listed(&world, "route main list"), json!([route]));
     assert_eq!(listed(&world, "network main list a")[0]["created_at"], "2026-05-02T10:00:00Z");
     for (flags, value) in [("a", "ghp_example"), ("raw", "ghp_example"), ("a --user github:ann", "was-plain")] {
         assert_eq!(key_in_use(&world, &format!("--folder {flags}")), value);

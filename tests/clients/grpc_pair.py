@@ -30,6 +30,7 @@ def serve(identity):
     server = grpc.server(ThreadPoolExecutor(2), handlers, compression=grpc.Compression.Gzip)
     pem = Path(identity).read_bytes()
     print("port", server.add_secure_port("127.0.0.1:0", grpc.ssl_server_credentials([(pem, pem)])), flush=True)
+    print("plain", server.add_insecure_port("127.0.0.1:0"), flush=True)
     server.start()
     sys.stdin.read()
     server.stop(0)

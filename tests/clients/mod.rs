@@ -42,7 +42,7 @@ for host in 'api.test', '127.0.0.1':
 }
 
 /// Starts the server half of a script in this folder, and returns its port.
-fn python_server(world: &World, script: &str) -> (Running, String) {
+pub(crate) fn python_server(world: &World, script: &str) -> (Running, String) {
     let identity = world.write("identity.pem", &world.origin.identity);
     let server =
         world.command(python()).args([&repository(&format!("tests/clients/{script}")), "serve", &identity]).start();

@@ -3,6 +3,7 @@
 pub(crate) mod admin;
 #[macro_use]
 pub(crate) mod docker;
+pub(crate) mod edge;
 pub(crate) mod origin;
 pub(crate) mod process;
 pub(crate) mod raw;

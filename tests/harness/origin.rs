@@ -130,7 +130,8 @@ async fn connection(stream: TcpStream, mut tls: rustls::ServerConfig, state: Arc
 async fn answer(request: Request<Incoming>, state: Arc<State>) -> Result<Response<Body>, BoxError> {
     let (parts, body) = request.into_parts();
     let body = body.collect().await?.to_bytes();
-    let fields = parts.headers.iter().map(|(name, value)| format!("{name}: {}\n", value.to_str().unwrap()));
+    let fields =
+        parts.headers.iter().map(|(name, value)| format!("{name}: {}\n", String::from_utf8_lossy(value.as_bytes())));
     let echo = format!(
         "{} {} {:?}\n{}\n{}\n",
         parts.method,

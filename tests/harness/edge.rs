@@ -1,0 +1,131 @@
+//! `proxyd` on a free port, as the instance `main`.
+
+use std::net::SocketAddr;
+use std::process::Command;
+
+use serde_json::Value;
+
+use super::{Run, Running, World, raw, wait_for, words};
+
+pub(crate) const AUTH_SECRET: &str = "test-auth-secret";
+pub(crate) const HMAC_SECRET: &str = "test-hmac-secret";
+pub(crate) const ORIGIN: &str = "http://127.0.0.1:{port}";
+
+pub(crate) struct Edge<'a> {
+    pub(crate) address: SocketAddr,
+    pub(crate) process: Running,
+    pub(crate) world: &'a World,
+}
+
+#[derive(Debug)]
+pub(crate) struct Answer {
+    pub(crate) status: u16,
+    pub(crate) head: String,
+    pub(crate) body: String,
+}
+
+/// The header of a login.
+pub(crate) fn login(sub: &str, groups: &str) -> String {
+    let groups = Vec::from_iter(groups.split_whitespace().map(String::from));
+    format!("Authorization: Bearer {}", proxyd::mint_login(AUTH_SECRET, sub, sub, &groups, 3600).unwrap())
+}
+
+impl World {
+    /// `config` becomes `proxyd.toml`.
+    pub(crate) fn proxyd(&self, routes: Value, config: &str) -> Command {
+        let mut command = self.command(env!("CARGO_BIN_EXE_proxyd"));
+        command.envs([
+            ("AUTH_SECRET", AUTH_SECRET),
+            ("PROXYD_HMAC_SECRET", HMAC_SECRET),
+            ("PROXYD_LISTEN", "127.0.0.1:0"),
+        ]);
+        command.envs([
+            ("DATA_DIR", self.path("arizuko_main")),
+            ("PROXYD_ACCESS_LOG", self.path("access.jsonl")),
+            ("PROXYD_ROUTES_JSON", self.fill(&routes.to_string())),
+            ("PROXYD_CONFIG", self.write("proxyd.toml", self.fill(config))),
+        ]);
+        command
+    }
+
+    pub(crate) fn edge(&self, routes: Value, config: &str) -> Edge<'_> {
+        self.edge_from(&mut self.proxyd(routes, config))
+    }
+
+    pub(crate) fn edge_from(&self, command: &mut Command) -> Edge<'_> {
+        let process = command.start();
+        Edge { address: process.line_after("main listening on ").parse().unwrap(), process, world: self }
+    }
+
+    /// The value of a field in the origin's last request.
+    pub(crate) fn field_seen(&self, name: &str) -> Option<String> {
+        let last = self.origin.seen().pop().unwrap();
+        let values = Vec::from_iter(last.lines().filter_map(|line| line.strip_prefix(&format!("{name}: "))));
+        Some(values.join(" + ")).filter(|_| !values.is_empty())
+    }
+}
+
+impl Edge<'_> {
+    pub(crate) fn address_of(&self, listener: &str) -> SocketAddr {
+        self.process.line_after(&format!("{listener} listening on ")).parse().unwrap()
+    }
+
+    /// `request` is a method and a target, and then header lines.
+    pub(crate) fn ask(&self, request: &str) -> Answer {
+        self.send(request, "")
+    }
+
+    pub(crate) fn send(&self, request: &str, body: &str) -> Answer {
+        self.send_to(self.address, request, body)
+    }
+
+    pub(crate) fn send_to(&self, address: SocketAddr, request: &str, body: &str) -> Answer {
+        let (mut lines, body) = (request.lines().map(str::trim).filter(|line| !line.is_empty()), self.world.fill(body));
+        let mut head =
+            format!("{} HTTP/1.1\r\nConnection: close\r\nContent-Length: {}\r\n", lines.next().unwrap(), body.len());
+        head.extend((!request.contains("\nHost:")).then(|| format!("Host: {address}\r\n")));
+        head.extend(lines.map(|line| format!("{line}\r\n")));
+        let reply = raw::read_rest(raw::send(address, format!("{head}\r\n{body}")));
+        let (head, body) = reply.split_once("\r\n\r\n").expect(&reply);
+        Answer { status: head[9..12].parse().unwrap(), head: head.into(), body: body.into() }
+    }
+
+    /// As an operator.
+    pub(crate) fn api(&self, request: &str, body: Value) -> Answer {
+        let body = if body.is_null() { String::new() } else { body.to_string() };
+        self.send(&format!("{request}\n{}", login("local:op", "**")), &body)
+    }
+
+    /// `{edge}` is our address.
+    pub(crate) fn curl(&self, arguments: &str) -> Command {
+        let mut command = self.world.command("curl");
+        let line = format!("-sS --cacert {{root}}/origin.pem {arguments}").replace("{edge}", &self.address.to_string());
+        command.args(words(&self.world.fill(&line)));
+        command
+    }
+
+    /// Waits for an access line that has all of `fields`.
+    #[track_caller]
+    pub(crate) fn logged(&self, fields: Value) -> Value {
+        let fits = |line: &Value| fields.as_object().unwrap().iter().all(|(key, value)| line[key] == *value);
+        wait_for(&format!("an access line with {fields}"), || self.world.audit("access.jsonl").into_iter().find(fits))
+    }
+}
+
+impl Answer {
+    #[track_caller]
+    pub(crate) fn is(self, status: u16) -> Self {
+        assert_eq!(self.status, status, "{self:#?}");
+        self
+    }
+
+    /// Every line of that name, joined.
+    pub(crate) fn field(&self, name: &str) -> String {
+        let fields = self.head.lines().filter_map(|line| line.split_once(": "));
+        Vec::from_iter(fields.filter(|(own, _)| own.eq_ignore_ascii_case(name)).map(|(_, value)| value)).join(" + ")
+    }
+
+    pub(crate) fn json(&self) -> Value {
+        serde_json::from_str(&self.body).expect(&self.body)
+    }
+}

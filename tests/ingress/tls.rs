@@ -1,0 +1,99 @@
+//! Certificates from files and from ACME.
+
+use std::net::TcpStream;
+
+use serde_json::json;
+
+use super::forwarding::TLS;
+use super::{open, route};
+use crate::harness::{Run, World, raw, wait_for};
+
+/// The serial number that is presented for `name`, or nothing.
+fn serial(world: &World, port: u16, name: &str) -> String {
+    let script = format!(
+        "openssl s_client -connect 127.0.0.1:{port} -servername {name} </dev/null 2>/dev/null | openssl x509 -noout -serial"
+    );
+    world.shell(&script).finish().stdout
+}
+
+#[test]
+fn files_are_chosen_by_name_and_reloaded() {
+    need!("curl", "openssl");
+    let world = World::new();
+    let make = |serial: u32| {
+        let flags = "-x509 -newkey rsa:2048 -nodes -subj /CN=b -addext subjectAltName=DNS:second.test";
+        world
+            .shell(&format!("openssl req {flags} -set_serial {serial} -keyout {{root}}/b.key -out {{root}}/b.crt"))
+            .succeeds();
+    };
+    make(1);
+    world.write("identity.pem", &world.origin.identity);
+    let config = TLS.replace("tls = true", "tls = true\nredirect_from = '127.0.0.1:0'")
+        + "[[certificate]]\ncert = 'b.crt'\nkey = 'b.key'";
+    let edge = world.edge(json!([open("/"), route("/", "user", json!({"host": "other.test"}))]), &config);
+    let port = edge.address.port();
+    for (client, version) in [("--http1.1", "1.1"), ("--http2", "2")] {
+        edge.curl(&format!("{client} -w version=%{{http_version}} https://{{edge}}/"))
+            .succeeds()
+            .says(&format!("origin\nversion={version}"));
+        assert_eq!(world.field_seen("x-forwarded-proto").unwrap(), "https");
+    }
+    // Browsers use one connection for several names, so each request is routed by its own.
+    edge.curl("-i -H Host:other.test -H Accept:text/html https://{edge}/").succeeds().says("303").says("; Secure");
+    let moved = edge.send_to(edge.address_of("redirect"), "GET /a?b=c\nHost: App.test:80", "").is(301);
+    assert_eq!(moved.field("location"), format!("https://app.test:{port}/a?b=c"));
+
+    assert_eq!(serial(&world, port, "second.test"), "serial=01\n");
+    world.write("b.key", "half written");
+    edge.process.line_after("keeping the old certificate");
+    assert_eq!(serial(&world, port, "second.test"), "serial=01\n");
+    make(2);
+    wait_for("the new certificate", || (serial(&world, port, "second.test") == "serial=02\n").then_some(()));
+}
+
+#[test]
+fn acme_issues_renews_and_rides_out_its_ca() {
+    need!("curl", "openssl", "pebble");
+    for challenge in ["tls-alpn-01", "http-01"] {
+        let world = World::new();
+        let (identity, [ca, management, http, https]) =
+            (world.write("identity.pem", &world.origin.identity), [(); 4].map(|()| raw::free_port()));
+        let settings = json!({"pebble": {
+            "listenAddress": format!("127.0.0.1:{ca}"), "managementListenAddress": format!("127.0.0.1:{management}"),
+            "certificate": identity, "privateKey": identity, "httpPort": http, "tlsPort": https, "certificateValidityPeriod": 9,
+            "domainBlocklist": ["refused.test"],
+        }});
+        let mut pebble = world.command("pebble");
+        pebble.args([
+            "-config",
+            &world.write("pebble.json", settings.to_string()),
+            "-dnsserver",
+            &world.resolver.address.to_string(),
+        ]);
+        let pebble = pebble.envs([("PEBBLE_VA_NOSLEEP", "1"), ("PEBBLE_WFE_NONCEREJECT", "2")]).start();
+        wait_for("pebble", || {
+            TcpStream::connect(("127.0.0.1", ca)).and(TcpStream::connect(("127.0.0.1", management))).ok()
+        });
+        let config = format!(
+            "backend_ca = 'origin.pem'\n[[listener]]\nname = 'main'\nlisten = '127.0.0.1:{https}'\ntls = true\nredirect_from = '127.0.0.1:{http}'
+            [acme]\ndomains = ['refused.test', 'App.test']\naccept_terms = true\ndirectory = 'https://127.0.0.1:{ca}/dir'\nchallenge = '{challenge}'"
+        );
+        let edge = world.edge(json!([open("/")]), &config);
+        edge.process.line_after("no new certificate for refused.test");
+        edge.process.line_after("got a certificate for app.test");
+        let first = serial(&world, https, "app.test");
+        edge.curl(&format!("-o root.pem https://127.0.0.1:{management}/roots/0")).succeeds();
+        let mut trusting =
+            edge.curl(&format!("--cacert root.pem --resolve app.test:{https}:127.0.0.1 https://app.test:{https}/"));
+        wait_for("a trusted certificate", || trusting.finish().stdout.contains("hello").then_some(()));
+        wait_for("a renewal", || (serial(&world, https, "app.test") != first).then_some(()));
+
+        drop(pebble);
+        edge.process.line_after("no new certificate for app.test");
+        let last = serial(&world, https, "app.test");
+        drop(edge);
+        let _restarted = world.edge(json!([]), &config);
+        assert!(last.starts_with("serial=") && serial(&world, https, "app.test") == last);
+        assert_eq!(world.shell("grep -rl -D skip 'PRIVATE KEY' {root}/arizuko_main").exits(1).stdout, "");
+    }
+}
