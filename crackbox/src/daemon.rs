@@ -41,6 +41,8 @@ pub struct Config {
     /// What unregistered clients may do, and the name they have in the audit.
     pub profile: Profile,
     pub sandbox_name: String,
+    /// The folder whose stored rules the profile has, for the audit.
+    pub folder: Option<String>,
     /// Set to serve registered sandboxes too, and the admin API.
     pub tenancy: Option<Tenancy>,
     pub admin: AdminOptions,
@@ -89,6 +91,7 @@ impl Config {
         Self {
             profile,
             sandbox_name: "default".into(),
+            folder: None,
             tenancy: None,
             admin: AdminOptions::default(),
             authority,
@@ -111,7 +114,8 @@ impl Daemon {
         let sink = if config.tenancy.is_some() { Some(metrics.clone().sink(config.audit)) } else { config.audit };
         let (audit, audit_writer) = Audit::start(sink)?;
         let share = config.tenancy.as_ref().map(|tenancy| tenancy.max_connections.saturating_mul(STRANGERS_SHARES));
-        let directory = Arc::new(Directory::new(Sandbox::new(&config.sandbox_name, config.profile, share)));
+        let directory =
+            Arc::new(Directory::new(Sandbox::new(&config.sandbox_name, config.folder, config.profile, share)));
         let tls = Arc::new(tls::Client::new(config.roots.unwrap_or_else(tls::system_roots)));
         let resolver = Resolver::new(config.dns_upstream);
         let shared = Arc::new(Shared {

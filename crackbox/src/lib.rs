@@ -28,7 +28,7 @@ mod upstream_proxy;
 mod wiring;
 
 pub use admin::AdminOptions;
-pub use audit::{AuditSink, Record, Verdict, Via};
+pub use audit::{AuditSink, Record, Verdict, Via, keep_history};
 pub use ca::{Authority, AuthorityError};
 pub use daemon::{Config, Daemon};
 pub use dns::DnsAnswers;

@@ -18,6 +18,7 @@ const EVICTION_SEARCH: usize = 64;
 
 pub(crate) struct Sandbox {
     pub(crate) name: Arc<str>,
+    pub(crate) folder: Option<String>,
     pub(crate) requests: Quota,
     pub(crate) queries: Quota,
     profile: RwLock<Arc<Profile>>,
@@ -34,10 +35,11 @@ struct Clients {
 
 impl Sandbox {
     /// `share` bounds its connections, and its requests in flight, where it has the daemon in common with others.
-    pub(crate) fn new(name: &str, profile: Profile, share: Option<usize>) -> Arc<Self> {
+    pub(crate) fn new(name: &str, folder: Option<String>, profile: Profile, share: Option<usize>) -> Arc<Self> {
         let limit = share.unwrap_or(usize::MAX);
         Arc::new(Self {
             name: name.into(),
+            folder,
             requests: Quota::new(limit),
             queries: Quota::new((limit / CONNECTIONS_PER_QUERY).max(CONNECTIONS_PER_QUERY)),
             profile: RwLock::new(Arc::new(profile)),

@@ -12,6 +12,7 @@ use crate::auth::password::Passwords;
 use crate::config::Settings;
 use crate::limit::Buckets;
 use crate::log::Log;
+use crate::login::sessions::Sessions;
 use crate::metrics::Counts;
 use crate::route::Route;
 use crate::route::table::{Source, Table};
@@ -24,6 +25,9 @@ pub(crate) struct App {
     pub(crate) cursor: Mutex<Cursor>,
     /// The names of those that are bound; empty for the main one.
     pub(crate) listeners: Vec<String>,
+    /// Whether each has TLS, and its port; the main one is last.
+    pub(crate) ports: Vec<(bool, u16)>,
+    pub(crate) sessions: Sessions,
     /// One for each worker.
     pub(crate) pools: Vec<Arc<Pool>>,
     pub(crate) buckets: Buckets,
@@ -44,6 +48,9 @@ impl App {
         let mut cursor = self.cursor.lock();
         let (changes, rows) = self.store.read(|store| {
             let changes = store.changes_since(*cursor)?;
+            if changes.touches_any(Topic::People) {
+                self.sessions.refresh(store, &self.settings().signer, |sub| changes.touches(Topic::People, sub))?;
+            }
             let rows = match changes.subjects(Topic::Routes) {
                 Some(places) => places.iter().map(|place| store.routes(RouteFilter::Place(place))).collect(),
                 None => store.routes(RouteFilter::All).map(|rows| vec![rows]),

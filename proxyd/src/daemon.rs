@@ -17,6 +17,7 @@ use crate::auth::password::Passwords;
 use crate::config::{Fixed, Settings, at, listen_address};
 use crate::listener::{self, Role};
 use crate::log::{Log, Writers};
+use crate::login::sessions::Sessions;
 use crate::route::table::Source;
 use crate::{Error, control};
 
@@ -59,6 +60,12 @@ impl Daemon {
             store,
             cursor: Mutex::default(),
             listeners: fixed.listeners.iter().map(|listener| listener.name.clone()).collect(),
+            ports: doors
+                .iter()
+                .filter(|(role, ..)| matches!(role, Role::Routes(_)))
+                .filter_map(|(_, is_tls, socket)| Some((*is_tls, socket.local_addr().ok()?.port())))
+                .collect(),
+            sessions: Sessions::new(),
             pools: workers.all().iter().map(|worker| Pool::new(client.clone(), worker)).collect(),
             buckets: Default::default(),
             passwords: Passwords::new(),
@@ -145,7 +152,10 @@ impl Reloader {
 fn put_in_force(app: &App, settings: Arc<Settings>) -> Result<(), Error> {
     app.certificates.read_files(&settings.file.certificate).map_err(at("certificate"))?;
     app.table.write().replace_all(Source::Sites, settings.sites.clone());
-    *app.settings.write() = settings;
+    *app.settings.write() = settings.clone();
+    // Their identities are signed again, under what may be a new key.
+    let _no_catching_up = app.cursor.lock();
+    let _ = app.store.read(|store| app.sessions.refresh(store, &settings.signer, |_| true));
     Ok(())
 }
 

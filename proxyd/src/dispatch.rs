@@ -21,7 +21,7 @@ use crate::route::entry::{Action, Entry};
 use crate::route::path::Path;
 use crate::route::table::Found;
 use crate::visitor::Visitor;
-use crate::{control, forward, owned};
+use crate::{control, dash, forward, login, owned};
 
 /// nginx's status for a client that left before its reply.
 const CLIENT_LEFT: u16 = 499;
@@ -31,6 +31,14 @@ pub(crate) struct Visit<'a> {
     pub(crate) connection: &'a Arc<Connection>,
     pub(crate) settings: Arc<Settings>,
     pub(crate) visitor: Visitor,
+}
+
+/// proxyd's own paths. Only the first is on every origin.
+enum Own<'a> {
+    Reserved(&'a str),
+    Login(&'a str),
+    Dashboard,
+    Control,
 }
 
 /// What became of a request. Dropping it records that, so a cancelled one is recorded too.
@@ -49,7 +57,7 @@ pub(crate) struct Trace<'a> {
 pub(crate) async fn handle(connection: Arc<Connection>, request: Request<Incoming>) -> Result<Reply, BoxError> {
     let (request, body) = request.into_parts();
     let (body, mut trace) = (body::from_client(body, request.version), Trace::new(&connection, &request));
-    let reply = dispatch(&connection, request, body, &mut trace).await.unwrap_or_else(|refusal| {
+    let reply = dispatch(&connection, request, body, &mut trace).await.unwrap_or_else(|mut refusal| {
         let reply = refusal.reply();
         trace.reason = Some(refusal.reason);
         reply
@@ -89,15 +97,26 @@ async fn dispatch(
         Role::Metrics if path.key == "/metrics" => return Ok(crate::metrics::render(app)),
         Role::Metrics => return Err(no_route()),
     };
-    let found = find(&visit, listener, &path)?;
-    if listener.is_empty()
-        && found.as_ref().is_none_or(|found| found.entry.route.host.is_empty())
-        && control::owns(&path.key)
-    {
-        return Box::pin(control::serve(&visit, request, body, trace)).await;
+    let found = app.table.read().find(listener, &visit.visitor.host, &path.key);
+    match own_page(&path.key, found.as_ref()).filter(|own| matches!(own, Own::Reserved(_)) || visit.is_central()) {
+        Some(Own::Reserved(page) | Own::Login(page)) => {
+            return Box::pin(login::serve(&visit, page, request, body, trace)).await;
+        }
+        Some(Own::Dashboard) => return Box::pin(dash::serve(&visit, &path.key, request, trace)).await,
+        Some(Own::Control) => return Box::pin(control::serve(&visit, request, body, trace)).await,
+        None => {}
     }
     let Found { entry, lacks_slash } = found.ok_or_else(no_route)?;
     trace.entry = Some(entry.clone());
+    let is_same_route = |other: &String| {
+        app.table
+            .read()
+            .find(listener, &visit.visitor.host, other)
+            .is_some_and(|other| other.entry.place == entry.place)
+    };
+    if !path.careless.iter().all(is_same_route) {
+        return Err(bad("decoding the path would change its route"));
+    }
     if path.has_encoded_slash() && entry.route.reject_encoded_slashes {
         return Err(bad("the route rejects encoded slashes"));
     }
@@ -122,19 +141,15 @@ async fn dispatch(
     forward::relay(&visit, (request, body), &entry, backend, caller).await
 }
 
-fn find(visit: &Visit<'_>, listener: &str, path: &Path<'_>) -> Result<Option<Found>, Refusal> {
-    let table = visit.app().table.read();
-    let found = table.find(listener, &visit.visitor.host, &path.key);
-    let place = |found: &Option<Found>| found.as_ref().map(|found| Arc::as_ptr(&found.entry));
-    match &path.careless {
-        Some(other)
-            if found.is_some()
-                && place(&found) != place(&table.find(listener, &visit.visitor.host, other))
-                && !control::owns(&path.key) =>
-        {
-            Err(Refusal::new(StatusCode::BAD_REQUEST, "decoding the path would change its route"))
-        }
-        _ => Ok(found),
+/// A route at exactly `/mcp` or `/dash/` replaces ours.
+fn own_page<'a>(path: &'a str, found: Option<&Found>) -> Option<Own<'a>> {
+    let is_replaced = |at: &str| {
+        found.is_some_and(|found| found.entry.key == at || (at.ends_with('/') && found.entry.key.starts_with(at)))
+    };
+    match path.strip_prefix(login::RESERVED).map(Own::Reserved).or(path.strip_prefix("/auth/").map(Own::Login)) {
+        None if path == "/dash" || path.starts_with("/dash/") => (!is_replaced("/dash/")).then_some(Own::Dashboard),
+        None => (control::owns(path) && !is_replaced("/mcp")).then_some(Own::Control),
+        login => login,
     }
 }
 
@@ -165,6 +180,14 @@ fn no_route() -> Refusal {
 impl Visit<'_> {
     pub(crate) fn app(&self) -> &Arc<App> {
         &self.connection.app
+    }
+
+    /// Whether this origin has the login and the control plane. A host with routes of its own serves someone else's
+    /// scripts, which must not be able to call them as its visitors.
+    pub(crate) fn is_central(&self) -> bool {
+        let host = self.visitor.host.as_str();
+        matches!(&self.connection.role, Role::Routes(listener) if listener.is_empty())
+            && (self.settings.login.public_host() == Some(host) || !self.app().table.read().has_host("", host))
     }
 
     pub(crate) fn pool(&self) -> &Arc<Pool> {

@@ -1,7 +1,8 @@
 //! The ingress guard: a reverse proxy that decides who may come in, and tells backends who it is.
 //!
 //! `listener` accepts, `dispatch` finds the `route`, `auth` identifies the caller, and `forward` relays. `control` has
-//! the operations that change the store, and `app` follows it. Backends need only [`verify`].
+//! the operations that change the store, and `app` follows it. `login` and `dash` are the pages.
+//! Backends need only [`verify`].
 #![forbid(unsafe_code)]
 
 mod app;
@@ -10,11 +11,13 @@ mod backend;
 mod config;
 mod control;
 mod daemon;
+mod dash;
 mod dispatch;
 mod forward;
 mod limit;
 mod listener;
 mod log;
+mod login;
 mod metrics;
 mod owned;
 mod reply;
@@ -40,6 +43,11 @@ fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     aws_lc_rs::rand::fill(&mut bytes).expect("the system's random generator failed");
     bytes
+}
+
+/// 32 random bytes, as base64url.
+fn random_token() -> String {
+    base64::Engine::encode(&base64::prelude::BASE64_URL_SAFE_NO_PAD, random::<32>())
 }
 
 fn hex(bytes: &[u8]) -> String {

@@ -14,7 +14,7 @@ use time::OffsetDateTime;
 
 const MAX_PATH: usize = 1024;
 /// The next segment is a token.
-const TOKEN_PREFIXES: [&str; 4] = ["/chat/", "/hook/", "/slink/", "/auth/invite/"];
+const TOKEN_PREFIXES: [&str; 5] = ["/chat/", "/hook/", "/slink/", "/auth/invite/", "/.proxyd/invite/"];
 
 #[derive(Serialize)]
 pub(crate) struct Access {

@@ -13,11 +13,13 @@ pub(crate) struct Refusal {
     pub(crate) status: StatusCode,
     pub(crate) reason: Cow<'static, str>,
     fields: Vec<(HeaderName, HeaderValue)>,
+    /// In place of the bare text. The lock is only there to make this `Sync`.
+    page: Option<Box<parking_lot::Mutex<Reply>>>,
 }
 
 impl Refusal {
     pub(crate) fn new(status: StatusCode, reason: impl Into<Cow<'static, str>>) -> Self {
-        Self { status, reason: reason.into(), fields: Vec::new() }
+        Self { status, reason: reason.into(), fields: Vec::new(), page: None }
     }
 
     pub(crate) fn too_many(wait: Duration) -> Self {
@@ -30,11 +32,30 @@ impl Refusal {
         self
     }
 
-    pub(crate) fn reply(&self) -> Reply {
-        let mut reply = plain(self.status);
+    pub(crate) fn showing(self, page: Reply) -> Self {
+        Self { page: Some(Box::new(page.into())), ..self }
+    }
+
+    pub(crate) fn reply(&mut self) -> Reply {
+        let mut reply = self.page.take().map_or_else(|| plain(self.status), |page| page.into_inner());
         reply.headers_mut().extend(self.fields.iter().cloned());
         reply
     }
+}
+
+impl From<crackbox_store::StoreError> for Refusal {
+    fn from(error: crackbox_store::StoreError) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, error.to_string())
+    }
+}
+
+/// `policy` is its Content-Security-Policy.
+pub(crate) fn html(status: StatusCode, policy: &'static str, page: impl Into<bytes::Bytes>) -> Reply {
+    let mut reply = typed(status, "text/html; charset=utf-8", page);
+    reply.headers_mut().insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(policy));
+    // A page's address may hold a token. With `no-referrer`, a form's Origin would be null.
+    reply.headers_mut().insert(header::REFERRER_POLICY, HeaderValue::from_static("same-origin"));
+    reply
 }
 
 pub(crate) fn typed(status: StatusCode, media_type: &'static str, content: impl Into<bytes::Bytes>) -> Reply {

@@ -22,6 +22,8 @@ pub(crate) struct Visitor {
     pub(crate) host: String,
     /// The host and port in the browser's address bar.
     pub(crate) authority: HeaderValue,
+    /// What another proxy says that it is asking about. It can only make a check stricter, so anyone may say it.
+    pub(crate) forwarded_method: Option<http::Method>,
     forwarded_for: HeaderValue,
     real_ip: HeaderValue,
 }
@@ -40,6 +42,10 @@ impl Visitor {
             authority: host_field.clone(),
             host_field,
             host,
+            forwarded_method: request
+                .headers
+                .get("x-forwarded-method")
+                .and_then(|method| method.as_bytes().try_into().ok()),
             forwarded_for: connection.peer_field.clone(),
             real_ip: connection.peer_field.clone(),
         };

@@ -1,6 +1,7 @@
 //! proxyd's operations, run on the store directly, so that they work whether or not it is up.
 
 use anyhow::Result;
+use crackbox_store::{Store, Transaction};
 use proxyd::Operator;
 use serde_json::Value;
 
@@ -12,9 +13,38 @@ pub(super) struct Control {
     daemon: AdminClient,
 }
 
+/// A write that is recorded with who made it, as an operation's is.
+pub(super) fn recorded<T>(
+    store: &Store,
+    operation: &str,
+    detail: Value,
+    work: impl FnOnce(&Transaction<'_>) -> Result<T>,
+) -> Result<T> {
+    store.write(|store| {
+        store.record(&actor(), "cli", operation, &detail.to_string())?;
+        work(store)
+    })
+}
+
+fn actor() -> String {
+    let uid = nix::unistd::getuid();
+    format!(
+        "unix:{}",
+        nix::unistd::User::from_uid(uid).ok().flatten().map_or_else(|| uid.to_string(), |user| user.name)
+    )
+}
+
 impl Control {
     pub(super) fn open(instance: &Instance) -> Result<Self> {
-        Ok(Self { operator: Operator::new(instance.open_store()?), daemon: AdminClient::of_proxyd(instance) })
+        let origin = instance.variable("AUTH_BASE_URL")?;
+        Ok(Self {
+            operator: Operator::new(
+                instance.open_store()?,
+                &actor(),
+                origin.as_deref().map_or("", |url| url.trim().trim_end_matches('/')),
+            ),
+            daemon: AdminClient::of_proxyd(instance),
+        })
     }
 
     pub(super) fn call(&self, operation: &str, input: Value) -> Result<Value> {

@@ -4,13 +4,12 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use crackbox::{SecretSpec, SecretValue};
 use crackbox_policy::{Folder, Hosts, Rule};
 use crackbox_store::legacy::{OldDatabase, OldRow};
 use crackbox_store::{Effect, Scope, StoredRule, StoredSecret, Transaction};
 use zeroize::Zeroizing;
 
-use super::secret::{canonical_hosts, checked_name};
+use super::control::{Control, recorded};
 use crate::env_file;
 use crate::instance::{Instance, keys_in};
 use crate::terminal::{inert, print};
@@ -56,13 +55,13 @@ impl Import {
         );
 
         let mut report = Report::default();
-        store.write(|store| {
+        recorded(&store, "import", serde_json::json!({"database": self.database.to_string_lossy()}), |store| {
             rules.iter().flatten().try_for_each(|row| report.rule(store, row))?;
             secrets.iter().flatten().try_for_each(|row| report.secret(store, row, &keys, &hosts))
         })?;
-        let operator = proxyd::Operator::new(store);
+        let control = Control::open(&instance)?;
         for row in routes.iter().flatten() {
-            match super::route::import(&operator, row) {
+            match super::route::import(&control, row) {
                 Ok(true) => report.routes += 1,
                 Ok(false) => report.present += 1,
                 Err(why) => report.remarks.push(format!("not carried over: the route {:?}: {why}", row.text("path"))),
@@ -83,7 +82,7 @@ impl Import {
         let mut hosts: HashMap<_, Vec<_>> = HashMap::new();
         for flag in &self.domain {
             let (name, list) = flag.split_once('=').context("write --domain KEY=HOST")?;
-            hosts.entry(checked_name(name)?).or_default().extend(canonical_hosts(&[list.into()])?);
+            hosts.entry(StoredSecret::checked_name(name)?).or_default().push(list.into());
         }
         Ok(hosts)
     }
@@ -152,12 +151,8 @@ fn old_secret(row: &OldRow, keys: &[Zeroizing<String>], hosts: &HashMap<&str, Ve
         "user" => Scope::user(&row.text("scope_id"))?,
         _ => bail!("it is neither a folder's nor a user's"),
     };
-    let name = checked_name(&row.text("key"))?.to_owned();
     let value = row.secret_value(keys).context("no key opens it; give the original's .env with --old-env")?;
-    let value = Zeroizing::new(SecretValue::new(&value).expose().to_owned());
-    let any_host = vec!["example.com".into()];
-    SecretSpec { name: name.clone(), value: value.clone(), placeholder: None, hosts: any_host, options: Vec::new() }
-        .build()?;
-    let hosts = hosts.get(name.as_str()).cloned().unwrap_or_default();
-    Ok(StoredSecret { scope, name, hosts, options: Vec::new(), created_at: row.time("created_at"), value: Ok(value) })
+    let secret =
+        StoredSecret { created_at: row.time("created_at"), ..StoredSecret::new(scope, &row.text("key"), &value)? };
+    Ok(if let Some(hosts) = hosts.get(secret.name.as_str()) { secret.for_hosts(hosts, &[])? } else { secret })
 }

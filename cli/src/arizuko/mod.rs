@@ -5,6 +5,7 @@ mod import;
 mod jwt;
 mod listing;
 mod network;
+mod people;
 mod route;
 mod sandbox;
 mod secret;
@@ -18,7 +19,7 @@ use self::secret::Owner;
 use crate::failure::{FAILED, OrExit};
 use crate::instance::Instance;
 
-/// Manage an instance's rules, secrets, sandboxes and routes. A change reaches running daemons within a second.
+/// Manage an instance's rules, secrets, sandboxes, routes and users. A change reaches running daemons within a second.
 #[derive(Parser)]
 #[command(name = "arizuko", version, max_term_width = 120)]
 enum Noun {
@@ -32,6 +33,12 @@ enum Noun {
     Sandbox(Box<On<sandbox::Verb>>),
     /// Where proxyd sends requests
     Route(Box<On<route::Verb>>),
+    /// Who can sign in to proxyd
+    User(On<people::User>),
+    /// The groups of users
+    Grant(On<people::Grant>),
+    /// Links that give a grant
+    Invite(On<people::Invite>),
     /// Login tokens for proxyd
     Jwt(On<jwt::Verb>),
     /// Copy in the Go original's rules, secrets and routes
@@ -53,8 +60,10 @@ pub fn main() -> ExitCode {
     match Noun::try_parse() {
         Ok(noun) => noun.run().or_exit(FAILED).unwrap_or_else(crate::failure::Failure::report),
         Err(mut error) => {
-            // A stray argument is most likely a secret's value.
-            if std::env::args_os().nth(1).is_some_and(|noun| noun.to_string_lossy().ends_with("secret"))
+            // A stray argument is most likely a secret's value or a password.
+            if std::env::args_os()
+                .nth(1)
+                .is_some_and(|noun| noun == "user" || noun.to_string_lossy().ends_with("secret"))
                 && error.kind() == clap::error::ErrorKind::UnknownArgument
             {
                 error = clap::Error::raw(
@@ -77,6 +86,9 @@ impl Noun {
             Self::UserSecret(on) => on.verb.run(&Instance::named(&on.instance)?, Owner::User).map(done),
             Self::Sandbox(on) => on.verb.run(&on.instance),
             Self::Route(on) => on.verb.run(&Instance::named(&on.instance)?).map(done),
+            Self::User(on) => on.verb.run(&Instance::named(&on.instance)?).map(done),
+            Self::Grant(on) => on.verb.run(&Instance::named(&on.instance)?).map(done),
+            Self::Invite(on) => on.verb.run(&Instance::named(&on.instance)?).map(done),
             Self::Jwt(on) => on.verb.run(&Instance::named(&on.instance)?).map(done),
             Self::Import(import) => import.run().map(done),
         }

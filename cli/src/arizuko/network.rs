@@ -8,6 +8,7 @@ use crackbox_policy::{Folder, Rule};
 use crackbox_store::{Effect, Store, StoredRule, timestamp};
 use serde_json::json;
 
+use super::control::recorded;
 use super::listing::Listing;
 use crate::command::Question;
 use crate::instance::Instance;
@@ -73,15 +74,17 @@ impl Change {
     fn add(&self, store: &Store, effect: Effect) -> Result<()> {
         let rules = self.rules()?;
         let row = |rule| StoredRule::new(&self.folder, effect, rule, "cli");
-        store.write(|store| rules.iter().try_for_each(|rule| store.add_rule(&row(rule)).map(drop)))?;
+        recorded(store, "network_rules.create", self.detail(effect), |store| {
+            Ok(rules.iter().try_for_each(|rule| store.add_rule(&row(rule)).map(drop))?)
+        })?;
         self.report(&rules, effect, "added")
     }
 
     fn remove(&self, store: &Store, effect: Effect) -> Result<()> {
         let rules = self.rules()?;
-        let left = store.write(|store| {
+        let left = recorded(store, "network_rules.delete", self.detail(effect), |store| {
             rules.iter().try_for_each(|rule| store.remove_rule(&self.folder, effect, rule).map(drop))?;
-            store.rules_for(&self.folder)
+            Ok(store.rules_for(&self.folder)?)
         })?;
         self.report(&rules, effect, "removed")?;
         let removed: Vec<_> = rules.iter().map(Rule::to_string).collect();
@@ -90,6 +93,10 @@ impl Change {
             say!("{} still inherits {} from {}{mend}", self.folder, kept.target, owner(kept));
         }
         Ok(())
+    }
+
+    fn detail(&self, effect: Effect) -> serde_json::Value {
+        json!({"folder": self.folder.as_str(), "effect": effect.as_str(), "target": self.rules.join(",")})
     }
 
     fn rules(&self) -> Result<Vec<Rule>> {

@@ -3,7 +3,6 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use proxyd::Operator;
 use serde_json::{Map, Value, json};
 
 use super::control::Control;
@@ -150,8 +149,8 @@ fn apply(control: &Control, instance: &Instance, folder: &Path) -> Result<()> {
 }
 
 /// Returns whether it was new.
-pub(super) fn import(operator: &Operator, row: &crackbox_store::legacy::OldRow) -> Result<bool> {
-    if operator.call("routes.get", json!({"path": row.text("path"), "host": "", "listener": ""})).is_ok() {
+pub(super) fn import(control: &Control, row: &crackbox_store::legacy::OldRow) -> Result<bool> {
+    if control.call("routes.get", json!({"path": row.text("path"), "host": "", "listener": ""})).is_ok() {
         return Ok(false);
     }
     let redirect_to = row.text("redirect_to");
@@ -166,5 +165,5 @@ pub(super) fn import(operator: &Operator, row: &crackbox_store::legacy::OldRow) 
         // The original always did.
         "rewrite_host": true,
     });
-    Ok(operator.call("routes.create", route).map(|_| true)?)
+    control.change("routes.create", route).map(|_| true)
 }

@@ -1,18 +1,15 @@
 //! `arizuko secret` and `arizuko user-secret`. Nothing here prints a value.
 
 use anyhow::{Context, Result, ensure};
-use crackbox::{SecretSpec, SecretValue};
-use crackbox_policy::Rule;
 use crackbox_store::{Scope, StoredSecret, timestamp};
 use serde_json::json;
 use zeroize::Zeroizing;
 
+use super::control::recorded;
 use super::listing::Listing;
 use crate::instance::Instance;
 use crate::policy::pieces;
 use crate::terminal::{inert, print, read_hidden, say};
-
-const MAX_NAME: usize = 128;
 
 #[derive(Clone, Copy)]
 pub(super) enum Owner {
@@ -80,7 +77,8 @@ impl Verb {
         match self {
             Self::Set(set) => {
                 let secret = set.into_secret(kind)?;
-                store.write(|store| store.set_secret(&secret))?;
+                let detail = json!({"scope": secret.scope.as_str(), "key": secret.name, "domains": secret.hosts});
+                recorded(&store, "secrets.set", detail, |store| Ok(store.set_secret(&secret)?))?;
                 print(&format!("set {}/{}\n", inert(secret.scope.as_str()), secret.name))
             }
             Self::List { owner, listing } => {
@@ -94,12 +92,17 @@ impl Verb {
                 secrets.into_iter().try_for_each(|secret| Ok(secret.value.map(drop)?))
             }
             Self::Delete { owner, key } => {
-                let (scope, key) = (kind.scope(&owner)?, checked_name(&key)?);
-                ensure!(store.write(|store| store.delete_secret(&scope, key))?, "there is no secret {scope}/{key}");
+                let (scope, key) = (kind.scope(&owner)?, StoredSecret::checked_name(&key)?);
+                recorded(&store, "secrets.delete", json!({"scope": scope.as_str(), "key": key}), |store| {
+                    ensure!(store.delete_secret(&scope, key)?, "there is no secret {scope}/{key}");
+                    Ok(())
+                })?;
                 print(&format!("deleted {}/{key}\n", inert(scope.as_str())))
             }
             Self::Reseal { drop_unreadable } => {
-                let count = store.write(|store| store.reseal(drop_unreadable));
+                let count = recorded(&store, "secrets.reseal", json!({"drop_unreadable": drop_unreadable}), |store| {
+                    Ok(store.reseal(drop_unreadable)?)
+                });
                 let count = count.context("nothing was changed; --drop-unreadable deletes what cannot be opened")?;
                 if count.dropped > 0 {
                     say!("deleted {} rows that no key opened", count.dropped);
@@ -112,30 +115,10 @@ impl Verb {
 
 impl Set {
     fn into_secret(self, kind: Owner) -> Result<StoredSecret> {
-        let (scope, name, hosts) = (kind.scope(&self.owner)?, checked_name(&self.key)?, canonical_hosts(&self.domain)?);
+        let (scope, name) = (kind.scope(&self.owner)?, StoredSecret::checked_name(&self.key)?);
         let headers = self.header.iter().flat_map(|list| pieces(list)).map(|field| format!("only-header:{field}"));
-        let options = self.option.iter().flat_map(|list| pieces(list)).map(String::from).chain(headers);
-        let options =
-            options.map(|option| option.split(':').map(str::trim).collect::<Vec<_>>().join(":").to_lowercase());
+        let options: Vec<_> = self.option.into_iter().chain(headers).collect();
         let value = self.value.map(Zeroizing::new).map_or_else(|| read_hidden(&format!("value of {name}")), Ok)?;
-        let value = Ok(Zeroizing::new(SecretValue::new(&value).expose().into()));
-        let created_at = crackbox_store::now();
-        let secret = StoredSecret { scope, name: name.into(), hosts, options: options.collect(), created_at, value };
-        SecretSpec::from_stored(&secret, None)?.build()?;
-        Ok(secret)
+        Ok(StoredSecret::new(scope, name, &value)?.for_hosts(&self.domain, &options)?)
     }
-}
-
-/// What fails is not quoted: it may be the value, in the wrong place.
-pub(super) fn checked_name(name: &str) -> Result<&str> {
-    let name = name.trim();
-    let is_variable = name.starts_with(|first: char| first.is_ascii_uppercase())
-        && name.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit() || byte == b'_');
-    ensure!(is_variable && name.len() <= MAX_NAME, "a secret's name is a variable's, in upper case, as in API_KEY");
-    Ok(name)
-}
-
-pub(super) fn canonical_hosts(lists: &[String]) -> Result<Vec<String>> {
-    let hosts = lists.iter().flat_map(|list| pieces(list)).map(Rule::parse_secret_scope);
-    Ok(hosts.map(|host| host.map(|host| host.to_string().trim_start_matches('=').into())).collect::<Result<_, _>>()?)
 }

@@ -80,6 +80,7 @@ impl Serve {
         let authority = instance.as_ref().map_or_else(Authority::ephemeral, |own| Authority::open(&own.folder))?;
         let audit = plan.audit.as_ref().unwrap_or(&Destination::Standard).open(std::io::stdout())?;
         let tenancy = self.tenancy(&plan, instance.as_ref())?;
+        let audit = if tenancy.is_some() && instance.is_some() { plan.place.with_history(audit)? } else { audit };
         let proxy = bind(self.listen, "--listen")?;
         self.introduce(&plan, instance.as_ref(), tenancy.is_some());
         if let Some(path) = &self.bundle {

@@ -165,6 +165,7 @@ fn brief(labels: &RunLabels, network: &Network, host: Option<String>, launch: &L
         subnet: network.subnet,
         settings: settings.list,
         values: profile.secrets().map(|secret| (secret.name().into(), secret.value().expose().into())).collect(),
+        folder: launch.plan.place.folder.as_ref().map(|folder| folder.as_str().into()),
         overlay: stored.map(|stored| stored.overlay.clone()).unwrap_or_default(),
         roots: launch.plan.roots.clone(),
     })

@@ -28,6 +28,7 @@ pub(super) struct Briefing {
     pub(super) subnet: Ipv4Net,
     pub(super) settings: Vec<Setting>,
     pub(super) values: HashMap<String, String>,
+    pub(super) folder: Option<String>,
     pub(super) overlay: Overlay,
     pub(super) roots: String,
 }
@@ -49,6 +50,7 @@ pub(crate) fn serve_as_sidecar() -> Result<()> {
     let mut config = plan.into_config(authority);
     (config.sandbox_name, config.workers) = (briefing.name, config.workers.min(MAX_WORKERS));
     (config.dns_answers, config.clients) = (DnsAnswers::Fixed(briefing.address.into()), Some(briefing.subnet.into()));
+    config.folder = briefing.folder;
     config.audit = Destination::Standard.open(io::stdout())?;
 
     let (daemon, at) = (Daemon::start(config)?, |port| SocketAddr::from((briefing.address, port)));

@@ -88,6 +88,7 @@ impl Launch {
         let state = Instance::all_folders().into_iter().chain(named).collect();
         // Opened first, so that the file exists to be protected.
         let audit = plan.audit.as_ref().unwrap_or(&Destination::Off).open(std::io::stderr())?;
+        let audit = if plan.stored.is_some() { plan.place.with_history(audit)? } else { audit };
         let summary = Summary::default();
         let audit = if quiet { audit } else { Some(summary.sink(audit)) };
         let command = command.iter().map(|word| without_secrets(word, &plan.profile)).collect();

@@ -129,6 +129,7 @@ impl Plan {
 
     pub(crate) fn into_config(self, authority: Authority) -> Config {
         let mut config = Config::new(self.profile, authority);
+        config.folder = self.place.folder.map(|folder| folder.as_str().into());
         config.roots = Some(self.roots);
         config.upstream_proxy = self.upstream.proxy;
         config.dns_upstream = self.upstream.dns;

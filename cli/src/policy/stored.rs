@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use crackbox::{Overlay, Placeholders, Profile};
+use crackbox::{AuditSink, Overlay, Placeholders, Profile};
 use crackbox_policy::Folder;
 use crackbox_store::{Cursor, Follower, Scope, Store, StoreError, Topic};
 
@@ -15,7 +15,7 @@ pub(crate) struct Place {
     pub(crate) instance: Option<Instance>,
     /// Whether `--instance` named it.
     pub(crate) is_named: bool,
-    pub(super) folder: Option<Folder>,
+    pub(crate) folder: Option<Folder>,
     pub(super) user: Option<String>,
 }
 
@@ -34,6 +34,11 @@ pub(crate) struct Stored {
 impl Place {
     pub(crate) fn instance(&self) -> Result<Instance> {
         self.instance.clone().map_or_else(Instance::default, Ok)
+    }
+
+    /// Adds the dashboard's history to `audit`, on a connection of its own so that it holds up no change.
+    pub(crate) fn with_history(&self, audit: Option<AuditSink>) -> Result<Option<AuditSink>> {
+        Ok(Some(crackbox::keep_history(self.instance()?.open_store()?, audit)?))
     }
 
     /// Its `base` is still to be set. A `--secret` overrides a stored one, and a `--placeholder` applies to it.

@@ -8,7 +8,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
-use crate::audit::{AuditSink, Record, Verdict, Via};
+use crate::audit::{AuditSink, Record};
 
 pub(super) const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -50,15 +50,7 @@ impl Metrics {
     }
 
     fn count(&self, record: &Record) {
-        let via = match record.via {
-            Via::Connect => "connect",
-            Via::Http => "http",
-            Via::Socks => "socks",
-            Via::Capture => "capture",
-            Via::Dns => "dns",
-        };
-        let verdict = if record.verdict == Verdict::Allow { "allow" } else { "deny" };
-        self.decisions.get_or_create(&[("via", via), ("verdict", verdict)]).inc();
+        self.decisions.get_or_create(&[("via", record.via.as_str()), ("verdict", record.verdict.as_str())]).inc();
         self.failures.inc_by(record.error.is_some().into());
         for (direction, bytes) in [("sent", record.bytes_sent), ("received", record.bytes_received)] {
             self.bytes.get_or_create(&[("direction", direction)]).inc_by(bytes);

@@ -1,5 +1,6 @@
 //! The audit trail. A request fills in an [`Entry`]; dropping it queues the record, which a thread of its own writes.
 
+mod history;
 mod record;
 
 use std::io;
@@ -12,6 +13,7 @@ use crackbox_relay::body::Body;
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
 
+pub use self::history::keep_history;
 pub use self::record::{Record, Verdict, Via};
 use crate::refusal::{Refusal, allow_flag, as_rule, mend_unlisted};
 use crate::sandbox::Sandbox;
@@ -66,7 +68,8 @@ impl Audit {
     /// For what may not have parsed as a target.
     pub(crate) fn begin_for(&self, sandbox: &Sandbox, via: Via, host: &dyn std::fmt::Display, port: u16) -> Entry {
         Entry(self.0.clone().map(|queue| {
-            let record = Record::new(sandbox.name.to_string(), via, clipped(&host.to_string(), MAX_TEXT), port);
+            let mut record = Record::new(sandbox.name.to_string(), via, clipped(&host.to_string(), MAX_TEXT), port);
+            record.folder = sandbox.folder.clone();
             Arc::new(Pending {
                 record: Mutex::new(Some(record)),
                 started: Instant::now(),

@@ -10,6 +10,9 @@ pub struct Record {
     #[serde(with = "time::serde::rfc3339")]
     pub ts: OffsetDateTime,
     pub sandbox: String,
+    /// Whose stored rules it has; empty for the global folder.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub folder: Option<String>,
     pub via: Via,
     pub host: String,
     pub port: u16,
@@ -62,12 +65,31 @@ pub enum Verdict {
     Deny,
 }
 
+impl Via {
+    pub(crate) fn as_str(self) -> &'static str {
+        match self {
+            Self::Connect => "connect",
+            Self::Http => "http",
+            Self::Socks => "socks",
+            Self::Capture => "capture",
+            Self::Dns => "dns",
+        }
+    }
+}
+
+impl Verdict {
+    pub(crate) fn as_str(self) -> &'static str {
+        if self == Self::Allow { "allow" } else { "deny" }
+    }
+}
+
 impl Record {
     /// A denial as of now, until something says otherwise.
     pub(super) fn new(sandbox: String, via: Via, host: String, port: u16) -> Self {
         Self {
             ts: OffsetDateTime::now_utc(),
             sandbox,
+            folder: None,
             via,
             host,
             port,

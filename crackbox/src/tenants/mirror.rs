@@ -113,7 +113,12 @@ impl Mirror {
                 before.sandbox
             }
             before => {
-                let sandbox = Sandbox::new(&registration.name, profile, Some(owner.tenancy.max_connections));
+                let sandbox = Sandbox::new(
+                    &registration.name,
+                    registration.folder.clone(),
+                    profile,
+                    Some(owner.tenancy.max_connections),
+                );
                 owner.directory.insert(&id, &registration.identity, &sandbox);
                 before.inspect(|before| before.sandbox.retire());
                 sandbox

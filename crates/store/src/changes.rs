@@ -24,6 +24,8 @@ pub enum Topic {
     Sandboxes,
     /// By place.
     Routes,
+    /// By subject: a user, their grants or their sessions.
+    People,
 }
 
 /// How far a reader has got. The default one has read nothing.
@@ -47,6 +49,7 @@ impl Topic {
             Self::Secrets => "secrets",
             Self::Sandboxes => "sandboxes",
             Self::Routes => "routes",
+            Self::People => "people",
         }
     }
 }

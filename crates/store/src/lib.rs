@@ -6,12 +6,15 @@
 
 mod changes;
 mod error;
+mod history;
 pub mod legacy;
+mod people;
 mod routes;
 mod rules;
 mod sandboxes;
 mod seal;
 mod secrets;
+mod sessions;
 mod sql;
 mod sqlite;
 mod vault;
@@ -23,11 +26,14 @@ use parking_lot::Mutex;
 
 pub use self::changes::{Changes, Cursor, Follower, Topic};
 pub use self::error::{Result, StoreError};
+pub use self::history::{Decision, Mutation};
+pub use self::people::{Grant, User};
 pub use self::routes::{RouteFilter, StoredRoute};
 pub use self::rules::{Effect, StoredRule};
 use self::seal::Keyring;
 pub use self::seal::{KeySource, Resealed};
 pub use self::secrets::{Scope, StoredSecret};
+pub use self::sessions::{Invite, Session};
 use self::sql::Sql;
 use self::sqlite::Sqlite;
 

@@ -42,7 +42,7 @@ impl Transaction<'_> {
         let (clause, parameters) = match filter {
             RouteFilter::All => ("ORDER BY place", vec![]),
             RouteFilter::After(place, most) => {
-                ("WHERE place > $1 ORDER BY place LIMIT $2", vec![place.into(), i64::from(most).into()])
+                ("WHERE place > $1 ORDER BY place LIMIT $2", vec![place.into(), most.into()])
             }
             RouteFilter::Place(place) => ("WHERE place = $1", vec![place.into()]),
             RouteFilter::Id(id) => ("WHERE id = $1", vec![id.into()]),

@@ -1,5 +1,7 @@
 //! Network rules, by folder.
 
+use std::collections::BTreeSet;
+
 use crackbox_policy::{Folder, Rule};
 
 use crate::error::Result;
@@ -74,6 +76,35 @@ impl Transaction<'_> {
         let filter = if folder.is_some() { "WHERE folder = $1" } else { "" };
         let statement = format!("SELECT {COLUMNS} FROM network_rules {filter} ORDER BY folder, effect, target");
         self.sql.query(&statement, folder.map(Into::into).as_slice())?.into_iter().map(StoredRule::from_row).collect()
+    }
+
+    /// As [`rules`](Self::rules), behind a folder, an effect and a target.
+    pub fn rules_after(&self, folder: Option<&str>, after: [&str; 3], most: u32) -> Result<Vec<StoredRule>> {
+        let filter = if folder.is_some() { "AND folder = $5" } else { "" };
+        let statement = format!(
+            "SELECT {COLUMNS} FROM network_rules WHERE (folder, effect, target) > ($1, $2, $3) {filter}
+             ORDER BY folder, effect, target LIMIT $4"
+        );
+        let parameters: Vec<_> =
+            after.map(Into::into).into_iter().chain([most.into()]).chain(folder.map(Into::into)).collect();
+        self.sql.query(&statement, &parameters)?.into_iter().map(StoredRule::from_row).collect()
+    }
+
+    pub fn has_rule(&self, folder: &str, effect: Effect, rule: &Rule) -> Result<bool> {
+        let key = [folder.into(), effect.as_str().into(), rule.to_string().into()];
+        Ok(!self
+            .sql
+            .query("SELECT 1 FROM network_rules WHERE folder = $1 AND effect = $2 AND target = $3", &key)?
+            .is_empty())
+    }
+
+    /// Those that have a rule, a secret or a grant. The global one is left out.
+    pub fn folders(&self) -> Result<BTreeSet<Folder>> {
+        let statement = "SELECT folder FROM network_rules UNION SELECT replace(scope, '/**', '') FROM grants WHERE scope NOT LIKE 'role:%'
+                         UNION SELECT substr(scope, 8) FROM secrets WHERE scope LIKE 'folder/%' AND scope <> 'folder/root'";
+        let names =
+            self.sql.query(statement, &[])?.into_iter().map(|mut row| row.text()).collect::<Result<Vec<_>>>()?;
+        Ok(names.iter().filter_map(|name| name.parse().ok()).filter(|folder: &Folder| !folder.is_global()).collect())
     }
 
     /// A folder's own and inherited rules, from the top down.

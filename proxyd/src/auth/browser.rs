@@ -35,6 +35,20 @@ pub(crate) fn is_own_cookie(name: &[u8]) -> bool {
     OWN_COOKIES.iter().any(|own| own.as_bytes() == bare) || bare.starts_with(b"proxyd_")
 }
 
+/// Two that differ are none: a neighbouring host may have planted one.
+pub(crate) fn cookie<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    let mut values = pairs(headers)
+        .filter_map(|pair| pair.strip_prefix(name.as_bytes())?.strip_prefix(b"="))
+        .filter(|value| !value.is_empty());
+    let first = values.next()?;
+    str::from_utf8(first).ok().filter(|_| values.all(|other| other == first))
+}
+
+/// The oldest first, as browsers send them.
+pub(crate) fn cookie_names(headers: &HeaderMap) -> impl Iterator<Item = &str> {
+    pairs(headers).filter_map(|pair| str::from_utf8(name_of(pair)).ok())
+}
+
 pub(crate) fn remove_cookies(headers: &mut HeaderMap, is_doomed: impl Fn(&[u8]) -> bool) {
     if !pairs(headers).any(|pair| is_doomed(name_of(pair))) {
         return;

@@ -74,7 +74,7 @@ impl Verifier {
             Identity::new(sub, name, groups.unwrap_or_default(), &visit.settings.signer)
         });
         let set_cookies = answer.headers.get_all(header::SET_COOKIE).iter().cloned().collect();
-        Ok(Caller { identity, is_ambient, set_cookies })
+        Ok(Caller { identity, session: None, is_ambient, set_cookies })
     }
 
     async fn ask(&self, visit: &Visit<'_>, request: &Parts, entry: &Entry) -> Result<http::response::Parts, Refusal> {

@@ -13,6 +13,8 @@ use serde::{Deserialize, Serialize};
 use crate::owned;
 
 pub(crate) const OPERATOR: &str = "**";
+/// The grant that shows as that group.
+pub(crate) const OPERATOR_ROLE: &str = "role:operator";
 pub(crate) const ISSUER: &str = "proxyd";
 const ASSERTION_LIFE: i64 = 90;
 /// So a backend always has at least a minute left.
@@ -29,7 +31,8 @@ pub(crate) struct Identity {
     pub(crate) sub: String,
     pub(crate) name: String,
     pub(crate) groups: Vec<String>,
-    fields: [HeaderValue; 4],
+    /// The subject, name, groups and signature.
+    pub(crate) fields: [HeaderValue; 4],
     /// By audience, with when each was made.
     assertions: Mutex<Vec<(String, i64, HeaderValue)>>,
 }

@@ -13,17 +13,21 @@ use http::request::Parts;
 use http::{HeaderValue, StatusCode, header};
 
 pub(crate) use self::identity::Identity;
+use self::jwt::Login;
 use crate::dispatch::Visit;
+use crate::login::cookie;
+use crate::login::journey::ask_to_log_in;
+use crate::login::sessions::{Live, Sessions};
 use crate::reply::Refusal;
 use crate::route::Auth;
 use crate::route::entry::Entry;
 
-const RETURN_SECONDS: i64 = 600;
 const DEFAULT_BEARER_VARIABLE: &str = "CHANNEL_SECRET";
 
 #[derive(Default)]
 pub(crate) struct Caller {
     pub(crate) identity: Option<Arc<Identity>>,
+    pub(crate) session: Option<Arc<Live>>,
     /// Whether a browser would send the credential for another site's page too.
     pub(crate) is_ambient: bool,
     /// For the reply.
@@ -58,11 +62,11 @@ pub(crate) fn authorize(visit: &Visit<'_>, request: &Parts, entry: &Entry, calle
     if !required.is_empty() && !identity.is_some_and(|identity| identity.is_in_any(required)) {
         return Err(Refusal::new(StatusCode::FORBIDDEN, "not in a required group"));
     }
-    check_origin(visit, request, caller)
+    check_origin(visit, request, caller.is_ambient)
 }
 
-pub(crate) fn check_origin(visit: &Visit<'_>, request: &Parts, caller: &Caller) -> Result<(), Refusal> {
-    if caller.is_ambient && browser::is_foreign_write(request, &visit.visitor, &visit.settings.file.trusted_origins) {
+pub(crate) fn check_origin(visit: &Visit<'_>, request: &Parts, is_ambient: bool) -> Result<(), Refusal> {
+    if is_ambient && browser::is_foreign_write(request, &visit.visitor, &visit.settings.file.trusted_origins) {
         return Err(Refusal::new(StatusCode::FORBIDDEN, "a write or WebSocket from another origin"));
     }
     Ok(())
@@ -71,26 +75,24 @@ pub(crate) fn check_origin(visit: &Visit<'_>, request: &Parts, caller: &Caller) 
 /// A token that is not ours stays, since it may be the backend's.
 pub(crate) async fn logged_in(visit: &Visit<'_>, request: &mut Parts, keep: bool) -> Result<Option<Caller>, Refusal> {
     let settings = &visit.settings;
-    let identity = credential(request, "bearer").and_then(|token| settings.logins.verify(token, &settings.signer));
-    if identity.is_some() && !keep {
+    let login = credential(request, "bearer").and_then(|token| settings.logins.verify(token, &settings.signer));
+    if login.is_some() && !keep {
         request.headers.remove(header::AUTHORIZATION);
     }
-    Ok(identity.map(|identity| Caller { identity: Some(identity), ..Caller::default() }))
-}
-
-pub(crate) fn ask_to_log_in(visit: &Visit<'_>, request: &Parts) -> Refusal {
-    if !browser::is_navigation(request) {
-        return Refusal::new(StatusCode::UNAUTHORIZED, "no login").with(header::WWW_AUTHENTICATE, "Bearer");
-    }
-    let cookie = browser::set_cookie(
-        browser::RETURN_COOKIE,
-        &browser::return_path(request),
-        RETURN_SECONDS,
-        visit.visitor.is_https,
-    );
-    Refusal::new(StatusCode::SEE_OTHER, "no login")
-        .with(header::LOCATION, "/auth/login")
-        .with(header::SET_COOKIE, cookie)
+    let (session, is_ambient) = match login {
+        Some(Login::Stated(identity)) => return Ok(Some(Caller { identity: Some(identity), ..Caller::default() })),
+        Some(Login::Session(id)) => (Box::pin(Sessions::find(visit.app(), &id)).await?, false),
+        None if request.headers.contains_key(header::COOKIE) => {
+            (Box::pin(cookie::session(visit, request)).await?, true)
+        }
+        None => return Ok(None),
+    };
+    Ok(session.map(|live| Caller {
+        identity: Some(live.identity.clone()),
+        session: Some(live),
+        is_ambient,
+        ..Caller::default()
+    }))
 }
 
 async fn basic(visit: &Visit<'_>, request: &Parts) -> Result<Caller, Refusal> {

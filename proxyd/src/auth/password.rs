@@ -60,7 +60,9 @@ impl Passwords {
         // The throttle comes first, or the memory would answer guesses without limit.
         let is_remembered = || {
             limits.iter().try_for_each(|(key, rate)| self.failures.peek(key, *rate)).map_err(Refusal::too_many)?;
-            Ok(self.remembered.lock().get(digest.as_ref()).is_some_and(|when| when.elapsed() < REMEMBERED_FOR))
+            Ok::<_, Refusal>(
+                self.remembered.lock().get(digest.as_ref()).is_some_and(|when| when.elapsed() < REMEMBERED_FOR),
+            )
         };
         if is_remembered()? {
             return Ok(true);

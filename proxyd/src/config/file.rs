@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::login::{Login, Provider};
 use crate::limit::RateLimit;
 
 #[derive(Deserialize)]
@@ -18,6 +19,8 @@ pub(crate) struct File {
     pub(crate) backend_ca: Option<PathBuf>,
     pub(crate) metrics_listen: Option<String>,
     pub(crate) rate_limit: RateLimit,
+    pub(crate) login: Login,
+    pub(crate) provider: Vec<Provider>,
     pub(crate) acme: Option<Acme>,
     pub(crate) listener: Vec<Listener>,
     pub(crate) certificate: Vec<CertificateFiles>,
@@ -84,6 +87,8 @@ impl Default for File {
             backend_ca: None,
             metrics_listen: None,
             rate_limit: RateLimit::default(),
+            login: Login::default(),
+            provider: Vec::new(),
             acme: None,
             listener: Vec::new(),
             certificate: Vec::new(),

@@ -1,6 +1,7 @@
 //! Variables and the file become [`Settings`], whole or not at all. Each error names the key at fault.
 
 pub(crate) mod file;
+pub(crate) mod login;
 pub(crate) mod written;
 
 use std::collections::HashMap;
@@ -29,6 +30,7 @@ pub type Variables = HashMap<String, Zeroizing<String>>;
 /// A configuration that has passed every check.
 pub struct Settings {
     pub(crate) file: File,
+    pub(crate) login: login::Login,
     pub(crate) signer: Signer,
     pub(crate) logins: Logins,
     pub(crate) trusted_proxies: Vec<IpNet>,
@@ -93,6 +95,7 @@ impl Settings {
             trusted_proxies: ranges.collect::<Result<_, _>>()?,
             accounts: accounts(&file, &signer).map_err(at("account"))?,
             sites: sites.into_iter().map(|route| (route.place(), route)).collect(),
+            login: std::mem::take(&mut file.login).complete(std::mem::take(&mut file.provider), &variables)?,
             seed,
             signer,
             fixed,
@@ -185,11 +188,7 @@ fn check_the_rest(file: &mut File, fixed: &Fixed) -> Result<(), Error> {
     file.metrics_listen.as_deref().map(listen_address).transpose().map_err(at("metrics_listen"))?;
     file.certificate.iter().try_for_each(|pair| crate::tls::read_pair(pair).map(drop)).map_err(at("certificate"))?;
     for origin in &mut file.trusted_origins {
-        let parsed = url::Url::parse(origin.trim()).ok().map(|url| url.origin()).filter(url::Origin::is_tuple);
-        *origin = parsed
-            .ok_or("write origins such as https://app.example.com")
-            .map_err(at("trusted_origins"))?
-            .ascii_serialization();
+        *origin = login::origin(origin).map_err(at("trusted_origins"))?;
     }
     let Some(acme) = &mut file.acme else { return Ok(()) };
     Backend::parse(&acme.directory).map_err(at("acme.directory"))?;

@@ -13,7 +13,7 @@ use crate::Error;
 use crate::config::at;
 use crate::config::written::Source;
 
-pub struct Operator(Arc<Store>);
+pub struct Operator(Arc<Store>, Asker);
 
 /// A daemon's own file, whose other keys are not ours.
 #[derive(Deserialize)]
@@ -23,15 +23,19 @@ struct Service {
 }
 
 impl Operator {
-    pub fn new(store: Arc<Store>) -> Self {
-        Self(store)
+    /// `actor` goes into the record of changes, and links to proxyd start with `origin`.
+    pub fn new(store: Arc<Store>, actor: &str, origin: &str) -> Self {
+        Self(
+            store,
+            Asker { sub: actor.into(), is_operator: true, via: "cli", origin: origin.into(), ..Asker::default() },
+        )
     }
 
     /// `name` and `input` are as `/openapi.json` gives them, as in `routes.create`.
     pub fn call(&self, name: &str, input: Value) -> Result<Value, Error> {
         let operation =
             OPERATIONS.iter().find(|operation| operation.name == name).ok_or("no such operation").map_err(at(name))?;
-        let outcome = operation.run(&self.0, &Asker { is_operator: true, ..Asker::default() }, input);
+        let outcome = operation.run(&self.0, &self.1, input);
         outcome.map(|outcome| outcome.value).map_err(|problem| Error(problem.text))
     }
 }

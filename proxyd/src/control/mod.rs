@@ -1,11 +1,18 @@
 //! The control plane: one table of operations, and the faces that serve it.
 
+mod audit;
+mod grants;
 pub(crate) mod local;
+mod mcp;
+mod network_rules;
 mod openapi;
-mod operation;
-mod rest;
+pub(crate) mod operation;
+mod page;
+pub(crate) mod rest;
 pub(crate) mod routes;
+mod secrets;
 pub(crate) mod socket;
+pub(crate) mod users;
 
 use std::sync::{Arc, LazyLock};
 
@@ -20,7 +27,17 @@ use crate::auth;
 use crate::dispatch::{Trace, Visit};
 use crate::reply::{self, Refusal, Reply};
 
-static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| routes::operations().into());
+static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
+    let resources = [
+        routes::operations,
+        network_rules::operations,
+        secrets::operations,
+        users::operations,
+        grants::operations,
+        audit::operations,
+    ];
+    resources.iter().flat_map(|operations| operations()).collect()
+});
 
 /// Whether a path of the main listener is proxyd's own.
 pub(crate) fn owns(path: &str) -> bool {
@@ -28,7 +45,7 @@ pub(crate) fn owns(path: &str) -> bool {
         let resource = rest.split('/').next();
         rest == "metrics" || OPERATIONS.iter().any(|operation| operation.path.split('/').nth(2) == resource)
     };
-    path == "/openapi.json" || path.strip_prefix("/v1/").is_some_and(is_resource)
+    matches!(path, "/openapi.json" | "/mcp") || path.strip_prefix("/v1/").is_some_and(is_resource)
 }
 
 pub(crate) async fn serve(
@@ -49,11 +66,23 @@ pub(crate) async fn serve(
         reply.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         return Ok(reply);
     };
-    auth::check_origin(visit, &request, &caller)?;
-    Ok(match (request.uri.path(), identity.is_operator()) {
-        ("/v1/metrics", true) => crate::metrics::render(visit.app()),
-        ("/v1/metrics", false) => rest::failure(Problem::new(StatusCode::FORBIDDEN, "metrics are for operators")),
-        (_, is_operator) => rest::serve(visit.app(), Asker { is_operator, ..Asker::default() }, &request, body).await,
+    // MCP demands this of every caller, whatever its credential.
+    if let Err(refusal) = auth::check_origin(visit, &request, caller.is_ambient || request.uri.path() == "/mcp") {
+        return Ok(rest::failure(Problem::new(refusal.status, refusal.reason)));
+    }
+    let origin = visit.settings.login.public_url.clone().unwrap_or_else(|| visit.visitor.origin());
+    let asker = Asker {
+        sub: identity.sub.clone(),
+        is_operator: identity.is_operator(),
+        via: "rest",
+        origin,
+        ..Asker::default()
+    };
+    Ok(match request.uri.path() {
+        "/v1/metrics" if asker.is_operator => crate::metrics::render(visit.app()),
+        "/v1/metrics" => rest::failure(Problem::new(StatusCode::FORBIDDEN, "metrics are for operators")),
+        "/mcp" => mcp::serve(visit.app().clone(), asker, request, body).await,
+        _ => rest::serve(visit.app(), asker, &request, body).await,
     })
 }
 

@@ -52,7 +52,9 @@ fn describe(operation: &Operation) -> Value {
             let is_required = input["required"].as_array().is_some_and(|names| names.iter().any(|own| own == name));
             let mut schema = schema.clone();
             // A query leaves a field out instead of sending null.
-            schema["type"] = schema["type"].get(0).unwrap_or(&schema["type"]).clone();
+            if let Some(kind) = schema.pointer("/type/0").cloned() {
+                schema["type"] = kind;
+            }
             parameters.push(json!({"name": name, "in": "query", "required": is_required, "schema": schema}));
         }
     } else {

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 
+use crackbox_policy::{Folder, group_matches};
 use crackbox_store::{Store, StoreError, Transaction};
 use http::{Method, StatusCode};
 use schemars::generate::SchemaSettings;
@@ -11,6 +12,9 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::config::written::typed;
+
+/// Fields of an input that are, or may hold, a secret.
+const UNRECORDED: [&str; 3] = ["value", "password", "headers"];
 
 type Handler = Box<dyn Fn(&Call<'_>, Value) -> Result<Value, Problem> + Send + Sync>;
 
@@ -24,13 +28,19 @@ pub(crate) struct Operation {
     pub(crate) status: StatusCode,
     pub(crate) input: fn() -> Schema,
     pub(crate) output: fn() -> Schema,
+    is_for_users: bool,
     handler: Handler,
 }
 
 /// Who asks, and on what condition.
 #[derive(Clone, Default)]
 pub(crate) struct Asker {
+    pub(crate) sub: String,
     pub(crate) is_operator: bool,
+    /// Which face, for the record.
+    pub(crate) via: &'static str,
+    /// Where links to proxyd start.
+    pub(crate) origin: String,
     pub(crate) if_match: Option<String>,
     /// The running daemon's, if it is the one that is asked.
     pub(crate) listeners: Option<Vec<String>>,
@@ -81,7 +91,16 @@ impl Operation {
             || schema::<In>(SchemaSettings::draft2020_12()),
             || schema::<Out>(SchemaSettings::draft2020_12().for_serialize()),
         );
-        Self { name, method, path, about, status, input, output, handler: Box::new(handler) }
+        Self { name, method, path, about, status, input, output, is_for_users: false, handler: Box::new(handler) }
+    }
+
+    /// Not for operators alone: its handler decides who may do what.
+    pub(crate) fn for_users(self) -> Self {
+        Self { is_for_users: true, ..self }
+    }
+
+    pub(crate) fn is_open_to(&self, asker: &Asker) -> bool {
+        asker.is_operator || self.is_for_users
     }
 
     pub(crate) fn writes(&self) -> bool {
@@ -90,10 +109,13 @@ impl Operation {
 
     /// Blocks.
     pub(crate) fn run(&self, store: &Store, asker: &Asker, input: Value) -> Result<Outcome, Problem> {
-        if !asker.is_operator {
+        if !self.is_open_to(asker) {
             return Err(Problem::new(StatusCode::FORBIDDEN, format!("{} is for operators", self.name)));
         }
         let work = |store: &Transaction<'_>| {
+            if self.writes() {
+                store.record(&asker.sub, asker.via, self.name, &redacted(&input).to_string())?;
+            }
             let call = Call { store, asker, etag: RefCell::default() };
             (self.handler)(&call, input).map(|value| Outcome { value, etag: call.etag.take() })
         };
@@ -102,6 +124,22 @@ impl Operation {
 }
 
 impl Call<'_> {
+    pub(crate) fn require_operator(&self) -> Result<(), Problem> {
+        if self.asker.is_operator { Ok(()) } else { Err(Problem::new(StatusCode::FORBIDDEN, "that is for operators")) }
+    }
+
+    pub(crate) fn require_admin(&self, folder: &Folder) -> Result<(), Problem> {
+        let refusal = || Problem::new(StatusCode::FORBIDDEN, format!("you do not administer {folder}"));
+        if self.administered()?(folder) { Ok(()) } else { Err(refusal()) }
+    }
+
+    /// An admin grant covers the folders that it matches and all below them, but never the global one.
+    pub(crate) fn administered(&self) -> Result<impl Fn(&Folder) -> bool, Problem> {
+        let (grants, is_operator) = (self.store.grants_of(&self.asker.sub)?, self.asker.is_operator);
+        let covers = move |path: &str| grants.iter().any(|grant| grant.is_admin && group_matches(&grant.scope, path));
+        Ok(move |folder: &Folder| is_operator || folder.lineage().skip(1).any(&covers))
+    }
+
     /// `current` gives the tag of what is about to change, if it exists.
     pub(crate) fn check_match(&self, current: impl FnOnce() -> Result<Option<String>, Problem>) -> Result<(), Problem> {
         let Some(listed) = &self.asker.if_match else { return Ok(()) };
@@ -129,6 +167,21 @@ impl From<StoreError> for Problem {
     fn from(error: StoreError) -> Self {
         let is_input = matches!(error, StoreError::Invalid(_));
         Self::new(if is_input { StatusCode::BAD_REQUEST } else { StatusCode::SERVICE_UNAVAILABLE }, error)
+    }
+}
+
+pub(crate) fn parsed<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Result<T, Problem> {
+    text.parse().map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error))
+}
+
+fn redacted(input: &Value) -> Value {
+    let field = |(key, value): (&String, &Value)| {
+        (key.clone(), if UNRECORDED.contains(&key.as_str()) { "…".into() } else { redacted(value) })
+    };
+    match input {
+        Value::Object(fields) => Value::Object(fields.iter().map(field).collect()),
+        Value::Array(items) => items.iter().map(redacted).collect(),
+        plain => plain.clone(),
     }
 }
 

@@ -19,10 +19,14 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) async fn serve(app: &Arc<App>, mut asker: Asker, request: &Parts, body: Body) -> Reply {
     let method = if request.method == Method::HEAD { &Method::GET } else { &request.method };
-    let here: Vec<_> = OPERATIONS
+    let mut here: Vec<_> = OPERATIONS
         .iter()
         .filter_map(|operation| Some((operation, parameter(operation, request.uri.path())?)))
         .collect();
+    // As in OpenAPI, a path that is spelled out wins over one with a parameter.
+    if here.iter().any(|(_, parameter)| parameter.is_none()) {
+        here.retain(|(_, parameter)| parameter.is_none());
+    }
     let Some((operation, parameter)) = here.iter().find(|(operation, _)| operation.method == method).cloned() else {
         let allowed = Vec::from_iter(here.iter().map(|(operation, _)| operation.method.as_str())).join(", ");
         let status = if here.is_empty() { StatusCode::NOT_FOUND } else { StatusCode::METHOD_NOT_ALLOWED };
@@ -48,7 +52,7 @@ pub(super) async fn serve(app: &Arc<App>, mut asker: Asker, request: &Parts, bod
     reply
 }
 
-pub(super) fn failure(Problem { status, text }: Problem) -> Reply {
+pub(crate) fn failure(Problem { status, text }: Problem) -> Reply {
     reply::json(status, &json!({"error": text}))
 }
 
@@ -77,7 +81,7 @@ async fn input(
 ) -> Result<Value, Problem> {
     let body = read_body(body).await?;
     let mut fields = match body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body) {
-        [] => Map::new(),
+        [] if matches!(operation.method, Method::GET | Method::DELETE) => Map::new(),
         // The parser's own words could quote a secret.
         text => serde_json::from_slice(text).map_err(|error| {
             format!("the body is not a JSON object, at line {} column {}", error.line(), error.column())
@@ -87,7 +91,7 @@ async fn input(
     let (schema, texts) = ((operation.input)(), query.chain(parameter.map(|(name, text)| (name.into(), text.into()))));
     for (name, text) in texts.collect::<std::collections::BTreeMap<_, _>>() {
         let kinds = &schema.as_value()["properties"][&*name]["type"];
-        let is_text = kinds == "string" || kinds[0] == "string";
+        let is_text = kinds.is_null() || kinds == "string" || kinds[0] == "string";
         let value = if is_text { None } else { serde_json::from_str(&text).ok() };
         fields.insert(name.into_owned(), value.unwrap_or_else(|| text.into()));
     }

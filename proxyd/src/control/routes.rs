@@ -9,24 +9,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::operation::{Call, Done, Operation, Problem};
+use super::page::{After, Listed, PAGE, Page};
 use crate::config::written::{route_in, typed};
 use crate::route::{Route, canonical_host, canonical_listener, canonical_path};
-
-const MAX_PAGE: u32 = 1000;
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct List {
-    /// The `next` of the page before.
-    after: Option<String>,
-}
-
-#[derive(Serialize, JsonSchema)]
-struct Page {
-    routes: Vec<Route>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    next: Option<String>,
-}
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -75,8 +60,8 @@ struct Counted {
     written: usize,
 }
 
-pub(super) fn operations() -> [Operation; 7] {
-    [
+pub(super) fn operations() -> Vec<Operation> {
+    vec![
         Operation::new("routes.list", "GET /v1/routes 200", "List routes", list),
         Operation::new("routes.create", "POST /v1/routes 201", "Add a route", create),
         Operation::new("routes.delete_group", "DELETE /v1/routes 200", "Delete every route of a group", delete_group),
@@ -109,11 +94,10 @@ pub(crate) fn seed(store: &Store, routes: Option<&[Route]>) -> Result<(), StoreE
     })
 }
 
-fn list(call: &Call<'_>, List { after }: List) -> Result<Page, Problem> {
-    let rows = call.store.routes(RouteFilter::After(&after.unwrap_or_default(), MAX_PAGE))?;
+fn list(call: &Call<'_>, After { after }: After) -> Result<Page<Route>, Problem> {
+    let rows = call.store.routes(RouteFilter::After(&after, PAGE))?;
     call.etag.replace(table_tag(call)?);
-    let next = rows.last().filter(|_| rows.len() == MAX_PAGE as usize).map(|(place, _)| place.clone());
-    Ok(Page { routes: rows.iter().map(|(_, document)| parsed(document)).collect::<Result<_, _>>()?, next })
+    Ok(Page::of(rows.iter().map(|(_, document)| parsed(document)).collect::<Result<Vec<_>, _>>()?, PAGE))
 }
 
 fn get(call: &Call<'_>, selector: Selector) -> Result<Route, Problem> {
@@ -258,6 +242,14 @@ impl Patch {
                 .into());
         }
         save(call, route, true)
+    }
+}
+
+impl Listed for Route {
+    const PLURAL: &'static str = "routes";
+
+    fn cursor(&self) -> String {
+        self.place()
     }
 }
 

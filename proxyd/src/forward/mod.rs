@@ -42,7 +42,8 @@ pub(crate) async fn relay(
     browser::remove_set_cookies(reply.headers_mut(), is_guarded);
     edit(reply.headers_mut(), &entry.response_edits);
     reply.headers_mut().extend(caller.set_cookies.into_iter().map(|line| (header::SET_COOKIE, line)));
-    let end = || stream::end_of(entry.stream_timeout, [entry.cutter.clone()]);
+    let cutters = caller.session.iter().map(|live| &live.cutter).chain([&entry.cutter]);
+    let end = || stream::end_of(entry.stream_timeout, cutters.cloned());
     if let Some(near) = upgrade.filter(|_| reply.status() == StatusCode::SWITCHING_PROTOCOLS) {
         tokio::spawn(stream::websocket(visit.connection.clone(), (near, hyper::upgrade::on(&mut reply)), end()));
     } else if reply.body().size_hint().upper().is_none_or(|length| length > MAX_SHORT_REPLY) {

@@ -42,6 +42,14 @@ impl Table {
         within(host).or_else(wildcard).or_else(|| within(""))
     }
 
+    /// Whether any route of the listener names this host.
+    pub(crate) fn has_host(&self, listener: &str, host: &str) -> bool {
+        let wildcard = host.split_once('.').map(|(_, parent)| format!("*.{parent}"));
+        self.index
+            .get(listener)
+            .is_some_and(|hosts| hosts.contains_key(host) || wildcard.is_some_and(|own| hosts.contains_key(&own)))
+    }
+
     pub(crate) fn entries(&self) -> impl Iterator<Item = &Arc<Entry>> {
         self.entries.values()
     }

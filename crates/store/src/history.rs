@@ -1,0 +1,146 @@
+//! Who changed what, and what sandboxes were allowed and denied. Each keeps only its newest rows.
+
+use crate::error::Result;
+use crate::sql::{Row, Value};
+use crate::{Transaction, now};
+
+const KEPT: i64 = 100_000;
+const MAX_DETAIL: usize = 4096;
+/// The most-blocked hosts are counted among this many of the newest denials.
+const COUNTED_DENIALS: i64 = 10_000;
+
+pub struct Mutation {
+    pub id: i64,
+    pub at: i64,
+    pub actor: String,
+    pub via: String,
+    pub operation: String,
+    pub detail: String,
+}
+
+#[derive(Clone)]
+pub struct Decision {
+    /// Given by the store.
+    pub id: i64,
+    pub at: i64,
+    pub sandbox: String,
+    pub folder: Option<String>,
+    pub via: String,
+    pub host: String,
+    pub port: u16,
+    pub verdict: String,
+    /// The rule, or why it was denied.
+    pub why: String,
+    /// The allow rule that would pass it, if one would.
+    pub mend: String,
+}
+
+impl Transaction<'_> {
+    /// `detail` must hold no secret.
+    pub fn record(&self, actor: &str, via: &str, operation: &str, detail: &str) -> Result<()> {
+        let detail = &detail[..detail.floor_char_boundary(MAX_DETAIL)];
+        let row = [
+            self.make_room("mutations", 1)?.into(),
+            now().into(),
+            actor.into(),
+            via.into(),
+            operation.into(),
+            detail.into(),
+        ];
+        self.sql.execute("INSERT INTO mutations VALUES ($1, $2, $3, $4, $5, $6)", &row).map(drop)
+    }
+
+    /// The newest first.
+    pub fn mutations(&self, before: i64, most: u32) -> Result<Vec<Mutation>> {
+        let rows = self
+            .sql
+            .query("SELECT * FROM mutations WHERE id < $1 ORDER BY id DESC LIMIT $2", &[before.into(), most.into()])?;
+        let mutation = |mut row: Row| {
+            Ok(Mutation {
+                id: row.integer()?,
+                at: row.integer()?,
+                actor: row.text()?,
+                via: row.text()?,
+                operation: row.text()?,
+                detail: row.text()?,
+            })
+        };
+        rows.into_iter().map(mutation).collect()
+    }
+
+    pub fn add_decisions(&self, decisions: &[Decision]) -> Result<()> {
+        for (id, own) in (self.make_room("decisions", decisions.len())?..).zip(decisions) {
+            let Decision { at, sandbox, folder, via, host, port, verdict, why, mend, .. } = own;
+            let row: [Value; 10] = [
+                id.into(),
+                (*at).into(),
+                sandbox.into(),
+                folder.as_ref().into(),
+                via.into(),
+                host.into(),
+                i64::from(*port).into(),
+                verdict.into(),
+                why.into(),
+                mend.into(),
+            ];
+            self.sql.execute("INSERT INTO decisions VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)", &row)?;
+        }
+        Ok(())
+    }
+
+    /// The newest first.
+    pub fn decisions(&self, before: i64, only_denials: bool, most: u32) -> Result<Vec<Decision>> {
+        let filter = if only_denials { "AND verdict = 'deny'" } else { "" };
+        let statement = format!("SELECT * FROM decisions WHERE id < $1 {filter} ORDER BY id DESC LIMIT $2");
+        self.sql.query(&statement, &[before.into(), most.into()])?.iter_mut().map(decision).collect()
+    }
+
+    /// For each folder, host and port: its last denial, and how many there were.
+    pub fn most_denied(&self, most: u32) -> Result<Vec<(Decision, i64)>> {
+        let statement = "SELECT decisions.*, times FROM decisions JOIN (
+                             SELECT max(id) AS last, count(*) AS times
+                             FROM (SELECT * FROM decisions WHERE verdict = 'deny' ORDER BY id DESC LIMIT $1) AS newest
+                             GROUP BY folder, host, port ORDER BY times DESC, last DESC LIMIT $2
+                         ) AS counted ON id = last ORDER BY times DESC, id DESC";
+        let mut rows = self.sql.query(statement, &[COUNTED_DENIALS.into(), most.into()])?;
+        rows.iter_mut().map(|row| Ok((decision(row)?, row.integer()?))).collect()
+    }
+
+    /// Returns the next id.
+    fn make_room(&self, table: &str, rows: usize) -> Result<i64> {
+        let last = self.sql.one(&format!("SELECT coalesce(max(id), 0) FROM {table}"), &[])?.integer()?;
+        self.sql.execute(&format!("DELETE FROM {table} WHERE id <= $1"), &[(last + rows as i64 - KEPT).into()])?;
+        Ok(last + 1)
+    }
+}
+
+fn decision(row: &mut Row) -> Result<Decision> {
+    Ok(Decision {
+        id: row.integer()?,
+        at: row.integer()?,
+        sandbox: row.text()?,
+        folder: row.text().ok(),
+        via: row.text()?,
+        host: row.text()?,
+        port: row.integer()? as u16,
+        verdict: row.text()?,
+        why: row.text()?,
+        mend: row.text()?,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_newest_decisions_are_kept() {
+        let [sandbox, via, host, why, mend] = ["s", "dns", "a.test", "", ""].map(String::from);
+        let one =
+            Decision { id: 0, at: 0, sandbox, folder: None, via, host, port: 53, verdict: "deny".into(), why, mend };
+        let store = crate::Store::in_memory().unwrap();
+        (0..2).for_each(|_| store.write(|store| store.add_decisions(&vec![one.clone(); 50_001])).unwrap());
+        let oldest = store.read(|store| store.decisions(5, false, 9)).unwrap();
+        assert_eq!(Vec::from_iter(oldest.iter().map(|own| own.id)), [4, 3]);
+    }
+}

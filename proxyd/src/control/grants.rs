@@ -1,0 +1,198 @@
+//! The resources `grants` and `invites`, which are grants to whoever has a link.
+
+use crackbox_policy::Folder;
+use crackbox_store::{Grant, Invite, Scope, now, timestamp};
+use http::StatusCode;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::operation::{Call, Done, Operation, Problem};
+use super::page::{After, Listed, PAGE, Page};
+use crate::auth::identity::{OPERATOR, OPERATOR_ROLE};
+
+/// Each goes into a header of every request.
+const MAX_GRANTS: usize = 256;
+const INVITE_SECONDS: u32 = 7 * 86_400;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct List {
+    /// Only this user's; anyone may see their own.
+    sub: Option<String>,
+    #[serde(default)]
+    after: String,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Give {
+    #[schemars(example = &"local:ann")]
+    sub: String,
+    /// A folder or a glob, as in corp/**; or role:operator.
+    #[schemars(example = &"corp/**")]
+    scope: String,
+    /// Also lets them manage the secrets and narrow the rules of those folders and all below.
+    #[serde(default)]
+    admin: bool,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Take {
+    sub: String,
+    scope: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Granted {
+    sub: String,
+    scope: String,
+    admin: bool,
+    granted_by: String,
+    granted_at: String,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Offer {
+    #[schemars(example = &"corp/eng")]
+    scope: String,
+    #[serde(default)]
+    admin: bool,
+    /// How many people may accept it; 1 by default.
+    uses: Option<std::num::NonZeroU16>,
+    /// Seconds; a week by default.
+    ttl: Option<std::num::NonZeroU32>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Which {
+    id: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Offered {
+    id: String,
+    scope: String,
+    admin: bool,
+    uses_left: i64,
+    created_by: String,
+    expires_at: String,
+    /// Shown only when it is made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    url: Option<String>,
+}
+
+pub(super) fn operations() -> Vec<Operation> {
+    vec![
+        Operation::new("grants.list", "GET /v1/grants 200", "List grants", list).for_users(),
+        Operation::new("grants.create", "POST /v1/grants 201", "Give a user a group", give),
+        Operation::new(
+            "grants.delete",
+            "DELETE /v1/grants 204",
+            "Take a group away, and end that user's streams",
+            take,
+        ),
+        Operation::new("invites.list", "GET /v1/invites 200", "List open invites", offers),
+        Operation::new("invites.create", "POST /v1/invites 201", "Make a link that gives a grant", offer),
+        Operation::new("invites.delete", "DELETE /v1/invites/{id} 204", "Withdraw an invite", withdraw),
+    ]
+}
+
+fn list(call: &Call<'_>, List { sub, after }: List) -> Result<Page<Granted>, Problem> {
+    if sub.as_ref() != Some(&call.asker.sub) {
+        call.require_operator()?;
+    }
+    let grants = match sub {
+        Some(sub) => call.store.grants_of(&sub)?,
+        None => call.store.grants(after.split_once('\t').unwrap_or_default(), PAGE)?,
+    };
+    Ok(Page::of(grants.into_iter().map(Granted::from), PAGE))
+}
+
+fn give(call: &Call<'_>, Give { sub, scope, admin }: Give) -> Result<Granted, Problem> {
+    Scope::user(&sub)?;
+    let (sub, scope) = (sub.trim().into(), canonical_scope(&scope)?);
+    let grant = Grant { sub, scope, is_admin: admin, granted_by: call.asker.sub.clone(), granted_at: now() };
+    call.store.put_grant(&grant)?;
+    if call.store.grants_of(&grant.sub)?.len() > MAX_GRANTS {
+        return Err(format!("a user has at most {MAX_GRANTS} grants; use a glob").into());
+    }
+    Ok(grant.into())
+}
+
+fn take(call: &Call<'_>, Take { sub, scope }: Take) -> Result<Done, Problem> {
+    let was_there = call.store.delete_grant(sub.trim(), &canonical_scope(&scope)?)?;
+    was_there.then_some(Done {}).ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "no such grant"))
+}
+
+fn offers(call: &Call<'_>, After { after }: After) -> Result<Page<Offered>, Problem> {
+    Ok(Page::of(call.store.invites(&after, PAGE)?.into_iter().map(Offered::from), PAGE))
+}
+
+fn offer(call: &Call<'_>, Offer { scope, admin, uses, ttl }: Offer) -> Result<Offered, Problem> {
+    let token = crate::random_token();
+    let invite = Invite {
+        id: crate::sha256(token.as_bytes()),
+        scope: canonical_scope(&scope)?,
+        is_admin: admin,
+        uses_left: uses.map_or(1, |uses| uses.get().into()),
+        created_by: call.asker.sub.clone(),
+        expires_at: now() + i64::from(ttl.map_or(INVITE_SECONDS, Into::into)),
+    };
+    call.store.add_invite(&invite)?;
+    Ok(Offered { url: Some(format!("{}/auth/invite/{token}", call.asker.origin)), ..invite.into() })
+}
+
+fn withdraw(call: &Call<'_>, Which { id }: Which) -> Result<Done, Problem> {
+    call.store
+        .delete_invite(&id)?
+        .then_some(Done {})
+        .ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "no such invite"))
+}
+
+fn canonical_scope(text: &str) -> Result<String, Problem> {
+    let scope = text.trim().trim_matches('/');
+    if scope == OPERATOR || scope.eq_ignore_ascii_case(OPERATOR_ROLE) {
+        return Ok(OPERATOR_ROLE.into());
+    }
+    let is_path = scope.len() <= 256
+        && scope
+            .replace('*', "x")
+            .parse::<Folder>()
+            .is_ok_and(|folder| !folder.is_global() && folder.as_str().len() == scope.len());
+    if is_path && !scope.starts_with("role:") {
+        Ok(scope.into())
+    } else {
+        Err(format!("a scope is a folder, a glob such as corp/**, or {OPERATOR_ROLE}").into())
+    }
+}
+
+impl From<Grant> for Granted {
+    fn from(Grant { sub, scope, is_admin, granted_by, granted_at }: Grant) -> Self {
+        Self { sub, scope, admin: is_admin, granted_by, granted_at: timestamp(granted_at) }
+    }
+}
+
+impl From<Invite> for Offered {
+    fn from(Invite { id, scope, is_admin, uses_left, created_by, expires_at }: Invite) -> Self {
+        Self { id, scope, admin: is_admin, uses_left, created_by, expires_at: timestamp(expires_at), url: None }
+    }
+}
+
+impl Listed for Granted {
+    const PLURAL: &'static str = "grants";
+
+    fn cursor(&self) -> String {
+        format!("{}\t{}", self.sub, self.scope)
+    }
+}
+
+impl Listed for Offered {
+    const PLURAL: &'static str = "invites";
+
+    fn cursor(&self) -> String {
+        self.id.clone()
+    }
+}

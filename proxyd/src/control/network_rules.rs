@@ -1,0 +1,152 @@
+//! The resource `network_rules`. A folder's admin may narrow what it reaches; only an operator may widen it.
+
+use crackbox_policy::{Folder, Rule};
+use crackbox_store::{Effect, StoredRule, timestamp};
+use http::StatusCode;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::operation::{Call, Done, Operation, Problem, parsed};
+use super::page::{After, Listed, PAGE, Page};
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum Kind {
+    #[default]
+    Allow,
+    /// A deny rule, which no folder below can undo.
+    Block,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct List {
+    /// Only this folder's; / is the global one.
+    folder: Option<String>,
+    /// With those of the folders above it.
+    #[serde(default)]
+    inherited: bool,
+    #[serde(default)]
+    after: String,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Change {
+    /// As in corp/eng; / is every folder.
+    #[schemars(example = &"corp/eng")]
+    folder: String,
+    /// As in example.com, db.example.com:5432 or GET example.com/docs/**.
+    #[schemars(example = &"example.com")]
+    target: String,
+    #[serde(default)]
+    effect: Kind,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Shown {
+    folder: String,
+    effect: Kind,
+    target: String,
+    created_at: String,
+    created_by: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(transparent)]
+struct Named(String);
+
+pub(super) fn operations() -> Vec<Operation> {
+    vec![
+        Operation::new("network_rules.list", "GET /v1/network_rules 200", "List egress rules", list).for_users(),
+        Operation::new(
+            "network_rules.create",
+            "POST /v1/network_rules 201",
+            "Add a block, or as an operator an allow rule",
+            create,
+        )
+        .for_users(),
+        Operation::new(
+            "network_rules.delete",
+            "DELETE /v1/network_rules 204",
+            "Remove an allow rule, or as an operator a block",
+            delete,
+        )
+        .for_users(),
+        Operation::new(
+            "network_rules.folders",
+            "GET /v1/network_rules/folders 200",
+            "List the folders that you administer and that have rules, secrets or grants",
+            folders,
+        )
+        .for_users(),
+    ]
+}
+
+fn list(call: &Call<'_>, List { folder, inherited, after }: List) -> Result<Page<Shown>, Problem> {
+    let folder: Option<Folder> = folder.as_deref().map(parsed).transpose()?;
+    call.require_admin(&folder.clone().unwrap_or_default())?;
+    let (mut keys, mut rules) = (after.splitn(3, '\t'), Vec::new());
+    let after = [(); 3].map(|()| keys.next().unwrap_or_default());
+    let within: Vec<_> = match &folder {
+        Some(folder) if inherited => folder.lineage().map(Some).collect(),
+        _ => vec![folder.as_ref().map(Folder::as_str)],
+    };
+    for own in within {
+        rules.extend(call.store.rules_after(own, after, PAGE)?);
+    }
+    Ok(Page::of(rules.into_iter().map(Shown::from), PAGE))
+}
+
+fn create(call: &Call<'_>, change: Change) -> Result<Shown, Problem> {
+    let (folder, effect, rule) = change.permitted(call, Kind::Allow)?;
+    let stored = StoredRule::new(&folder, effect, &rule, &call.asker.sub);
+    call.store.add_rule(&stored)?;
+    Ok(stored.into())
+}
+
+fn delete(call: &Call<'_>, change: Change) -> Result<Done, Problem> {
+    let (folder, effect, rule) = change.permitted(call, Kind::Block)?;
+    call.store.remove_rule(&folder, effect, &rule)?;
+    Ok(Done {})
+}
+
+fn folders(call: &Call<'_>, After { after }: After) -> Result<Page<Named>, Problem> {
+    let (mut known, administers) = (call.store.folders()?, call.administered()?);
+    known.retain(|folder| folder.as_str() > after.as_str() && administers(folder));
+    Ok(Page::of(known.iter().map(|folder| Named(folder.as_str().into())), PAGE))
+}
+
+impl Change {
+    fn permitted(&self, call: &Call<'_>, widening: Kind) -> Result<(Folder, Effect, Rule), Problem> {
+        let folder = parsed(&self.folder)?;
+        call.require_admin(&folder)?;
+        if self.effect == widening && !call.asker.is_operator {
+            return Err(Problem::new(StatusCode::FORBIDDEN, "only an operator may widen what a folder reaches"));
+        }
+        Ok((folder, if self.effect == Kind::Allow { Effect::Allow } else { Effect::Block }, parsed(&self.target)?))
+    }
+}
+
+impl From<StoredRule> for Shown {
+    fn from(StoredRule { folder, effect, target, created_at, created_by }: StoredRule) -> Self {
+        let effect = if effect == Effect::Allow { Kind::Allow } else { Kind::Block };
+        Self { folder, effect, target, created_at: timestamp(created_at), created_by }
+    }
+}
+
+impl Listed for Shown {
+    const PLURAL: &'static str = "network_rules";
+
+    fn cursor(&self) -> String {
+        format!("{}\t{}\t{}", self.folder, if self.effect == Kind::Allow { "allow" } else { "block" }, self.target)
+    }
+}
+
+impl Listed for Named {
+    const PLURAL: &'static str = "folders";
+
+    fn cursor(&self) -> String {
+        self.0.clone()
+    }
+}

@@ -1,0 +1,113 @@
+//! The resource `secrets`. Values go in and never come out.
+
+use crackbox_policy::Folder;
+use crackbox_store::{Scope, StoredSecret, timestamp};
+use http::StatusCode;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::operation::{Call, Done, Operation, Problem, parsed};
+use super::page::{Listed, PAGE, Page};
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct List {
+    /// A folder's; with neither this nor user, your own.
+    folder: Option<String>,
+    user: Option<String>,
+    #[serde(default)]
+    after: String,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Set {
+    /// A folder's; with neither this nor user, your own.
+    folder: Option<String>,
+    user: Option<String>,
+    /// The variable in which sandboxes find its placeholder.
+    #[schemars(example = &"API_KEY")]
+    key: String,
+    #[schemars(extend("writeOnly" = true), example = &"the-real-one")]
+    value: String,
+    /// The hosts that it is swapped in for; they must be allowed separately.
+    #[schemars(example = ["api.example.com"])]
+    domains: Vec<String>,
+    /// Swap it in this header alone.
+    header: Option<String>,
+    #[serde(default)]
+    options: Vec<String>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Delete {
+    key: String,
+    folder: Option<String>,
+    user: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Shown {
+    scope: String,
+    key: String,
+    domains: Vec<String>,
+    options: Vec<String>,
+    created_at: String,
+}
+
+pub(super) fn operations() -> Vec<Operation> {
+    vec![
+        Operation::new("secrets.list", "GET /v1/secrets 200", "List the names and hosts of secrets", list).for_users(),
+        Operation::new("secrets.set", "POST /v1/secrets 201", "Store or rotate a secret", set).for_users(),
+        Operation::new("secrets.delete", "DELETE /v1/secrets/{key} 204", "Delete a secret", delete).for_users(),
+    ]
+}
+
+fn list(call: &Call<'_>, List { folder, user, after }: List) -> Result<Page<Shown>, Problem> {
+    let secrets = call.store.secrets(Some(permitted(call, folder, user)?.as_str()))?;
+    Ok(Page::of(secrets.into_iter().filter(|secret| secret.name > after).map(Shown::from), PAGE))
+}
+
+fn set(call: &Call<'_>, Set { folder, user, key, value, domains, header, mut options }: Set) -> Result<Shown, Problem> {
+    let value = zeroize::Zeroizing::new(value);
+    options.extend(header.filter(|field| !field.trim().is_empty()).map(|field| format!("only-header:{field}")));
+    let secret = StoredSecret::new(permitted(call, folder, user)?, &key, &value)?.for_hosts(&domains, &options)?;
+    call.store.set_secret(&secret)?;
+    Ok(secret.into())
+}
+
+fn delete(call: &Call<'_>, Delete { key, folder, user }: Delete) -> Result<Done, Problem> {
+    let was_there = call.store.delete_secret(&permitted(call, folder, user)?, key.trim())?;
+    was_there.then_some(Done {}).ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "no such secret"))
+}
+
+fn permitted(call: &Call<'_>, folder: Option<String>, user: Option<String>) -> Result<Scope, Problem> {
+    match (folder, user) {
+        (Some(_), Some(_)) => Err("give folder or user, not both".to_owned().into()),
+        (Some(folder), None) => {
+            let (folder, global): (Folder, _) = (parsed(&folder)?, Folder::default());
+            // The secrets of `root` are everyone's, so administering a folder of that name is not enough.
+            call.require_admin(if Scope::folder(&folder) == Scope::folder(&global) { &global } else { &folder })?;
+            Ok(Scope::folder(&folder))
+        }
+        (None, Some(user)) if user.trim() != call.asker.sub && !call.asker.is_operator => {
+            Err(Problem::new(StatusCode::FORBIDDEN, "those are another user's secrets"))
+        }
+        (None, user) => Ok(Scope::user(user.as_ref().unwrap_or(&call.asker.sub))?),
+    }
+}
+
+impl From<StoredSecret> for Shown {
+    fn from(StoredSecret { scope, name, hosts, options, created_at, .. }: StoredSecret) -> Self {
+        Self { scope: scope.to_string(), key: name, domains: hosts, options, created_at: timestamp(created_at) }
+    }
+}
+
+impl Listed for Shown {
+    const PLURAL: &'static str = "secrets";
+
+    fn cursor(&self) -> String {
+        self.key.clone()
+    }
+}

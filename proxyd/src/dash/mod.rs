@@ -1,0 +1,41 @@
+//! The dashboard: one page and its scripts, built into the binary. It only calls `/v1/`, as its visitor.
+
+use http::StatusCode;
+use http::request::Parts;
+
+use crate::auth;
+use crate::dispatch::{Trace, Visit};
+use crate::login::journey::ask_to_log_in;
+use crate::reply::{self, Refusal, Reply};
+
+/// With trusted types demanded and none defined, no script can turn text into markup.
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; form-action 'self'; \
+                      base-uri 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
+const SCRIPTS: [(&str, &str); 7] = [
+    ("main.js", include_str!("main.js")),
+    ("kit.js", include_str!("kit.js")),
+    ("activity.js", include_str!("activity.js")),
+    ("folders.js", include_str!("folders.js")),
+    ("routes.js", include_str!("routes.js")),
+    ("people.js", include_str!("people.js")),
+    ("secrets.js", include_str!("secrets.js")),
+];
+
+pub(crate) async fn serve(
+    visit: &Visit<'_>,
+    path: &str,
+    mut request: Parts,
+    trace: &mut Trace<'_>,
+) -> Result<Reply, Refusal> {
+    let Some(page) = path.strip_prefix("/dash/") else { return Ok(reply::redirect(StatusCode::FOUND, "/dash/")) };
+    if let Some((_, script)) = SCRIPTS.iter().find(|(name, _)| *name == page) {
+        return Ok(reply::typed(StatusCode::OK, "text/javascript; charset=utf-8", *script));
+    }
+    trace.user =
+        auth::logged_in(visit, &mut request, false).await?.ok_or_else(|| ask_to_log_in(visit, &request))?.identity;
+    Ok(reply::html(StatusCode::OK, POLICY, include_str!("index.html")))
+}
+
+pub(crate) fn style() -> Reply {
+    reply::typed(StatusCode::OK, "text/css; charset=utf-8", include_str!("style.css"))
+}
