@@ -2,8 +2,8 @@
 # Installs the programs that the tests drive, and a Python environment in the folder $1.
 set -eu
 venv=$1
-packages="bind9-dnsutils brotli build-essential ca-certificates curl docker-registry fail2ban git iproute2
-    nftables nginx-light openssl pebble python3-venv tinyproxy-bin tmux zstd"
+packages="bind9-dnsutils brotli build-essential ca-certificates caddy chromium curl docker-registry fail2ban git iproute2
+    nftables nginx-light node-typescript openssl pebble python3-venv tinyproxy-bin tmux zstd"
 
 as_root() {
     if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
@@ -26,7 +26,7 @@ if command -v dpkg-query >/dev/null; then
         as_root env DEBIAN_FRONTEND=noninteractive apt-get -o DPkg::Lock::Timeout=120 install -y -qq \
             --no-install-recommends $missing >/dev/null || echo "could not install them; tests that need them will say so"
         for service in $missing; do
-            case $service in docker-registry | fail2ban | nginx-light)
+            case $service in caddy | docker-registry | fail2ban | nginx-light)
                 as_root systemctl disable "${service%-light}" >/dev/null 2>&1 || true
             esac
         done

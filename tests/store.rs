@@ -298,3 +298,16 @@ fn a_store_of_schema_1_opens_whole() {
     let tenant = crate::harness::admin::Tenant(serde_json::from_str(include_str!("fixtures/store-1.json")).unwrap());
     assert_eq!(daemon.key_sent(&tenant, tenant.placeholder()), "fixture-user-value");
 }
+
+#[test]
+fn a_store_of_schema_3_opens_whole() {
+    let world = World::new();
+    world.write(DATABASE, std::fs::read(repository("tests/fixtures/store-3.db")).unwrap());
+    let edge = world.edge_from(world.proxyd(json!([]), "").env("AUTH_SECRET", "fixture-key"));
+    let cookie = edge.sign_in("ann");
+    let get = |path: &str| edge.ask(&format!("GET {path}\n{cookie}")).is(200).json();
+    assert_eq!(edge.ask("GET /old").is(302).field("location"), "/new");
+    assert_eq!(get("/v1/secrets?folder=corp")["secrets"][0]["key"], "API_KEY");
+    assert!(get("/v1/audit").to_string().contains("routes.create"));
+    world.arizuko("secret main reseal").env("AUTH_SECRET", "fixture-key").succeeds().says("resealed 4 rows");
+}

@@ -9,6 +9,7 @@ use super::{Run, Running, World, raw, wait_for, words};
 
 pub(crate) const AUTH_SECRET: &str = "test-auth-secret";
 pub(crate) const HMAC_SECRET: &str = "test-hmac-secret";
+pub(crate) const PASSWORD: &str = "correct-horse";
 pub(crate) const ORIGIN: &str = "http://127.0.0.1:{port}";
 
 pub(crate) struct Edge<'a> {
@@ -34,11 +35,11 @@ impl World {
     /// `config` becomes `proxyd.toml`.
     pub(crate) fn proxyd(&self, routes: Value, config: &str) -> Command {
         let mut command = self.command(env!("CARGO_BIN_EXE_proxyd"));
-        command.envs([
-            ("AUTH_SECRET", AUTH_SECRET),
-            ("PROXYD_HMAC_SECRET", HMAC_SECRET),
-            ("PROXYD_LISTEN", "127.0.0.1:0"),
-        ]);
+        // In the instance's own file, so that crackbox and arizuko have the same key.
+        if !self.read("arizuko_main/.env").contains(AUTH_SECRET) {
+            self.write("arizuko_main/.env", format!("AUTH_SECRET={AUTH_SECRET}\n"));
+        }
+        command.envs([("PROXYD_HMAC_SECRET", HMAC_SECRET), ("PROXYD_LISTEN", "127.0.0.1:0")]);
         command.envs([
             ("DATA_DIR", self.path("arizuko_main")),
             ("PROXYD_ACCESS_LOG", self.path("access.jsonl")),
@@ -55,6 +56,13 @@ impl World {
     pub(crate) fn edge_from(&self, command: &mut Command) -> Edge<'_> {
         let process = command.start();
         Edge { address: process.line_after("main listening on ").parse().unwrap(), process, world: self }
+    }
+
+    /// `arguments` are a username and flags. The password is [`PASSWORD`].
+    pub(crate) fn add_user(&self, arguments: &str) {
+        let mut adding = self.arizuko(&format!("user main add {arguments}")).env("AUTH_SECRET", AUTH_SECRET).start();
+        adding.type_in(&format!("{PASSWORD}\n"));
+        adding.finish().says("added local:");
     }
 
     /// The value of a field in the origin's last request.
@@ -96,6 +104,12 @@ impl Edge<'_> {
         self.send(&format!("{request}\n{}", login("local:op", "**")), &body)
     }
 
+    /// Returns the `Cookie` line of a new session.
+    #[track_caller]
+    pub(crate) fn sign_in(&self, username: &str) -> String {
+        self.send("POST /auth/login", &format!("username={username}&password={PASSWORD}")).is(303).cookies()
+    }
+
     /// `{edge}` is our address.
     pub(crate) fn curl(&self, arguments: &str) -> Command {
         let mut command = self.world.command("curl");
@@ -123,6 +137,13 @@ impl Answer {
     pub(crate) fn field(&self, name: &str) -> String {
         let fields = self.head.lines().filter_map(|line| line.split_once(": "));
         Vec::from_iter(fields.filter(|(own, _)| own.eq_ignore_ascii_case(name)).map(|(_, value)| value)).join(" + ")
+    }
+
+    /// What it set, as a `Cookie` line.
+    pub(crate) fn cookies(&self) -> String {
+        let lines = self.field("set-cookie");
+        let pairs = lines.split(" + ").filter_map(|line| line.split(';').next()).filter(|pair| !pair.ends_with('='));
+        format!("Cookie: {}", Vec::from_iter(pairs).join("; "))
     }
 
     pub(crate) fn json(&self) -> Value {

@@ -1,10 +1,14 @@
 //! `proxyd`.
 
+mod browser;
 mod control;
 mod examples;
 mod forwarding;
 mod identity;
+mod login;
 mod operation;
+mod providers;
+mod resources;
 mod routing;
 mod tls;
 

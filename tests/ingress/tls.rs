@@ -39,7 +39,10 @@ fn files_are_chosen_by_name_and_reloaded() {
         assert_eq!(world.field_seen("x-forwarded-proto").unwrap(), "https");
     }
     // Browsers use one connection for several names, so each request is routed by its own.
-    edge.curl("-i -H Host:other.test -H Accept:text/html https://{edge}/").succeeds().says("303").says("; Secure");
+    edge.curl("-i -H Host:other.test -H Accept:text/html https://{edge}/")
+        .succeeds()
+        .says("/.proxyd/login")
+        .says("; Secure");
     let moved = edge.send_to(edge.address_of("redirect"), "GET /a?b=c\nHost: App.test:80", "").is(301);
     assert_eq!(moved.field("location"), format!("https://app.test:{port}/a?b=c"));
 
