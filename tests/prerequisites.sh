@@ -3,7 +3,7 @@
 set -eu
 venv=$1
 packages="bind9-dnsutils brotli build-essential ca-certificates caddy chromium curl docker-registry fail2ban git iproute2
-    nftables nginx-light node-typescript openssl pebble python3-venv tinyproxy-bin tmux zstd"
+    litmus nftables nginx-light node-typescript openssl pebble python3-venv rclone tinyproxy-bin tmux zstd"
 
 as_root() {
     if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi

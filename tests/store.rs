@@ -261,7 +261,7 @@ fn the_originals_database_is_imported_unchanged() {
     let (before, import) = (fingerprint(), "import main old.db --domain API_KEY=api.test:{port}");
     let first = world.arizuko(import).succeeds();
     first
-        .says("imported 1 rules, 2 secrets and 1 routes")
+        .says("imported 1 rules, 2 secrets, 1 routes")
         .says("folder/root/API_KEY: no key opens it")
         .says("no such host");
     first.says("ignored 10.0.0.0/8").says("--domain UNAIMED=HOST").says("1 rows of web_routes").lacks("was-plain");

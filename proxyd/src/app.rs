@@ -11,6 +11,8 @@ use parking_lot::{Mutex, RwLock};
 use crate::auth::password::Passwords;
 use crate::config::Settings;
 use crate::limit::Buckets;
+use crate::links::conversations::Conversations;
+use crate::links::tokens::Tokens;
 use crate::log::Log;
 use crate::login::sessions::Sessions;
 use crate::metrics::Counts;
@@ -28,6 +30,8 @@ pub(crate) struct App {
     /// Whether each has TLS, and its port; the main one is last.
     pub(crate) ports: Vec<(bool, u16)>,
     pub(crate) sessions: Sessions,
+    pub(crate) tokens: Tokens,
+    pub(crate) conversations: Conversations,
     /// One for each worker.
     pub(crate) pools: Vec<Arc<Pool>>,
     pub(crate) buckets: Buckets,
@@ -50,6 +54,9 @@ impl App {
             let changes = store.changes_since(*cursor)?;
             if changes.touches_any(Topic::People) {
                 self.sessions.refresh(store, &self.settings().signer, |sub| changes.touches(Topic::People, sub))?;
+            }
+            if changes.touches_any(Topic::Tokens) {
+                self.tokens.refresh(store, &changes)?;
             }
             let rows = match changes.subjects(Topic::Routes) {
                 Some(places) => places.iter().map(|place| store.routes(RouteFilter::Place(place))).collect(),

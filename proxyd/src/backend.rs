@@ -49,6 +49,10 @@ impl Backend {
         Ok(Self { path: backend.path.trim_end_matches('/').into(), ..backend })
     }
 
+    pub(crate) fn scheme(&self) -> &'static str {
+        if self.origin.transport == Transport::Tls { "https" } else { "http" }
+    }
+
     pub(crate) async fn send(
         &self,
         pool: &std::sync::Arc<Pool>,

@@ -66,6 +66,8 @@ impl Daemon {
                 .filter_map(|(_, is_tls, socket)| Some((*is_tls, socket.local_addr().ok()?.port())))
                 .collect(),
             sessions: Sessions::new(),
+            tokens: Default::default(),
+            conversations: Default::default(),
             pools: workers.all().iter().map(|worker| Pool::new(client.clone(), worker)).collect(),
             buckets: Default::default(),
             passwords: Passwords::new(),

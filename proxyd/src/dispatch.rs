@@ -16,12 +16,13 @@ use crate::config::Settings;
 use crate::limit::{Rate, network_of};
 use crate::listener::{Connection, Role};
 use crate::log::{Access, loggable};
+use crate::own_paths::Own;
 use crate::reply::{self, Refusal, Reply};
 use crate::route::entry::{Action, Entry};
 use crate::route::path::Path;
 use crate::route::table::Found;
 use crate::visitor::Visitor;
-use crate::{control, dash, forward, login, owned};
+use crate::{dav, forward, links, owned};
 
 /// nginx's status for a client that left before its reply.
 const CLIENT_LEFT: u16 = 499;
@@ -31,14 +32,6 @@ pub(crate) struct Visit<'a> {
     pub(crate) connection: &'a Arc<Connection>,
     pub(crate) settings: Arc<Settings>,
     pub(crate) visitor: Visitor,
-}
-
-/// proxyd's own paths. Only the first is on every origin.
-enum Own<'a> {
-    Reserved(&'a str),
-    Login(&'a str),
-    Dashboard,
-    Control,
 }
 
 /// What became of a request. Dropping it records that, so a cancelled one is recorded too.
@@ -98,13 +91,8 @@ async fn dispatch(
         Role::Metrics => return Err(no_route()),
     };
     let found = app.table.read().find(listener, &visit.visitor.host, &path.key);
-    match own_page(&path.key, found.as_ref()).filter(|own| matches!(own, Own::Reserved(_)) || visit.is_central()) {
-        Some(Own::Reserved(page) | Own::Login(page)) => {
-            return Box::pin(login::serve(&visit, page, request, body, trace)).await;
-        }
-        Some(Own::Dashboard) => return Box::pin(dash::serve(&visit, &path.key, request, trace)).await,
-        Some(Own::Control) => return Box::pin(control::serve(&visit, request, body, trace)).await,
-        None => {}
+    if let Some(own) = Own::at(&visit, &path.key, found.as_ref()) {
+        return Box::pin(own.serve(&visit, &path.key, request, body, trace)).await;
     }
     let Found { entry, lacks_slash } = found.ok_or_else(no_route)?;
     trace.entry = Some(entry.clone());
@@ -134,23 +122,20 @@ async fn dispatch(
     if matches!(path.forwarded, Cow::Owned(_)) {
         request.uri = target("", &path.forwarded)?;
     }
+    let is_link = links::PREFIXES.contains(&&*entry.key);
+    let passed = is_link.then(|| links::shield(&visit, &mut request, &path.key)).transpose()?;
     let caller = admit(&visit, &mut request, &entry, trace).await?;
+    if entry.is_dav() {
+        let identity = caller
+            .identity
+            .as_ref()
+            .ok_or_else(|| Refusal::new(StatusCode::FORBIDDEN, "/dav/ needs a known caller"))?;
+        Box::pin(dav::guard(&visit, &mut request, &path, &entry, backend, identity)).await?;
+    }
     if entry.stripped.is_some() || !backend.path.is_empty() {
-        request.uri = target(&backend.path, path.below(entry.stripped.as_ref().map_or(0, |(segments, _)| *segments)))?;
+        request.uri = target(&backend.path, entry.below(&path))?;
     }
-    forward::relay(&visit, (request, body), &entry, backend, caller).await
-}
-
-/// A route at exactly `/mcp` or `/dash/` replaces ours.
-fn own_page<'a>(path: &'a str, found: Option<&Found>) -> Option<Own<'a>> {
-    let is_replaced = |at: &str| {
-        found.is_some_and(|found| found.entry.key == at || (at.ends_with('/') && found.entry.key.starts_with(at)))
-    };
-    match path.strip_prefix(login::RESERVED).map(Own::Reserved).or(path.strip_prefix("/auth/").map(Own::Login)) {
-        None if path == "/dash" || path.starts_with("/dash/") => (!is_replaced("/dash/")).then_some(Own::Dashboard),
-        None => (control::owns(path) && !is_replaced("/mcp")).then_some(Own::Control),
-        login => login,
-    }
+    forward::relay(&visit, (request, body), &entry, backend, caller, passed).await
 }
 
 async fn admit(

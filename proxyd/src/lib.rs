@@ -1,7 +1,7 @@
 //! The ingress guard: a reverse proxy that decides who may come in, and tells backends who it is.
 //!
 //! `listener` accepts, `dispatch` finds the `route`, `auth` identifies the caller, and `forward` relays. `control` has
-//! the operations that change the store, and `app` follows it. `login` and `dash` are the pages.
+//! the operations that change the store, and `app` follows it. `login` and `dash` are the pages; `links` and `dav` guard their prefixes.
 //! Backends need only [`verify`].
 #![forbid(unsafe_code)]
 
@@ -12,13 +12,16 @@ mod config;
 mod control;
 mod daemon;
 mod dash;
+mod dav;
 mod dispatch;
 mod forward;
 mod limit;
+mod links;
 mod listener;
 mod log;
 mod login;
 mod metrics;
+mod own_paths;
 mod owned;
 mod reply;
 mod route;

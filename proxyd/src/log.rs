@@ -76,10 +76,14 @@ impl Log {
 /// Cut short, and without the token of a link.
 pub(crate) fn loggable(path: &str) -> String {
     let key = crate::route::path::Path::parse(path).map_or_else(|_| path.into(), |parsed| parsed.key);
+    // A mistyped link finds no route, but its token is good.
+    let key = key.trim_start_matches('/').as_bytes();
     let path = &path[..path.floor_char_boundary(MAX_PATH)];
     TOKEN_PREFIXES
         .iter()
-        .find(|prefix| key.starts_with(**prefix))
+        .find(|prefix| {
+            key.get(..prefix.len() - 1).is_some_and(|start| start.eq_ignore_ascii_case(&prefix.as_bytes()[1..]))
+        })
         .map_or_else(|| path.into(), |prefix| format!("{prefix}…"))
 }
 

@@ -1,20 +1,11 @@
 """`MAIN PREVIEW FOLDER` drives Chromium through a login and the dashboard, and leaves screenshots in FOLDER."""
 
-import os
 import sys
 
+from chromium import launch, sign_in, watch
 from playwright.sync_api import expect, sync_playwright
 
 MAIN, PREVIEW, FOLDER = sys.argv[1:]
-FLAGS = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-NO_DNS = "--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND"
-expect.set_options(timeout=45_000)
-
-
-def sign_in(page, username):
-    page.get_by_label("Username").fill(username)
-    page.keyboard.press("Tab")
-    page.keyboard.type("correct-horse\n")
 
 
 def fill(page, card, button, **values):
@@ -30,17 +21,8 @@ def shoot(page, name):
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth"), f"{name} scrolls sideways"
 
 
-def watch(page, complaints):
-    page.on("pageerror", lambda error: complaints.append(str(error)))
-    page.on("console", lambda line: "Content Security" in line.text and complaints.append(line.text))
-    page.on("dialog", lambda dialog: dialog.accept())
-    return page
-
-
 with sync_playwright() as playwright:
-    browser = playwright.chromium.launch(
-        executable_path="/usr/bin/chromium", args=[*FLAGS, NO_DNS], chromium_sandbox=os.geteuid() != 0
-    )
+    browser = launch(playwright)
     complaints = []
     page = watch(browser.new_context(viewport={"width": 1280, "height": 760}).new_page(), complaints)
 
@@ -104,7 +86,7 @@ with sync_playwright() as playwright:
     guest.get_by_label("password").fill("another-password")
     guest.get_by_role("button").click()
     expect(guest.get_by_text("with corp/eng")).to_be_visible()
-    assert guest.get_by_role("navigation").get_by_role("link").all_text_contents() == ["My secrets", "Folders"]
+    assert guest.get_by_role("navigation").get_by_role("link").all_text_contents() == ["My secrets", "Folders", "Links"]
     guest.get_by_role("button", name="Sign out").click()
     sign_in(guest, "ann")
     expect(guest.get_by_text("allowed since")).to_be_visible()

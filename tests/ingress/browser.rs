@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::route;
+use super::{route, screenshots};
 use crate::harness::{Run, World, python, raw, repository};
 
 #[test]
@@ -20,12 +20,10 @@ fn chromium_logs_in_adds_a_secret_and_lets_a_sandbox_through() {
         until curl -fsp -o /dev/null http://packages.test:{port}/; do sleep 0.3; done; echo reached it";
     let sandbox = world.sandbox("--instance main --folder corp/eng", script).start();
 
-    let screenshots = repository("target/screenshots");
-    std::fs::create_dir_all(&screenshots).unwrap();
     let preview = format!("http://login.test:{}", edge.address_of("preview").port());
     let outcome = world
         .command(python())
-        .args([&repository("tests/clients/dashboard.py"), &main, &preview, &screenshots])
+        .args(["-B", &repository("tests/clients/dashboard.py"), &main, &preview, &screenshots()])
         .output()
         .unwrap();
     assert!(outcome.status.success(), "{}", String::from_utf8_lossy(&outcome.stderr));

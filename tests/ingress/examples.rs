@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde_json::json;
 
-use super::route;
+use super::{route, screenshots};
 use crate::harness::edge::{HMAC_SECRET, login};
 use crate::harness::{Run, World, python, repository};
 
@@ -39,4 +39,22 @@ fn the_python_backend_verifies_identities() {
     assert_eq!(ask("/app/").is(200).json(), json!({"sub": "ann", "name": "ann", "groups": ["a/b"]}));
     ask("/other/").is(401);
     edge.ask("GET /app/\nX-User-Sub: ann").is(401);
+}
+
+#[test]
+fn a_visitor_chats_with_a_caged_agent_in_chromium() {
+    need!("chromium", "openssl", "python3", &python());
+    let (world, binaries) = (World::new(), Path::new(env!("CARGO_BIN_EXE_proxyd")).parent().unwrap());
+    let mut start = world.command("python3");
+    start.args([repository("examples/agent-chat/start.py"), format!("--dns-upstream={}", world.resolver.address)]);
+    let example = start.env("PATH", format!("{}:/usr/bin:/bin", binaries.display())).start();
+    let (chat, dashboard) = (example.line_after("chat:      "), example.line_after("dashboard: "));
+    let (dashboard, password) = dashboard.split_once(" as operator, password ").unwrap();
+    let mut browser = world.command(python());
+    browser.args(["-B", &repository("tests/clients/chat.py"), &chat, dashboard, password, &screenshots()]);
+    let outcome = browser.output().unwrap();
+    example.signal(rustix::process::Signal::TERM);
+    let said = example.finish();
+    assert!(outcome.status.success(), "{}\n{said:#?}", String::from_utf8_lossy(&outcome.stderr));
+    assert!(world.resolver.asked().is_empty());
 }

@@ -2,9 +2,11 @@
 
 mod browser;
 mod control;
+mod dav;
 mod examples;
 mod forwarding;
 mod identity;
+mod links;
 mod login;
 mod operation;
 mod providers;
@@ -21,6 +23,12 @@ fn route(path: &str, auth: &str, extra: Value) -> Value {
     let mut route = json!({"path": path, "backend": ORIGIN, "auth": auth});
     route.as_object_mut().unwrap().extend(extra.as_object().cloned().unwrap());
     route
+}
+
+fn screenshots() -> String {
+    let folder = crate::harness::repository("target/screenshots");
+    std::fs::create_dir_all(&folder).unwrap();
+    folder
 }
 
 fn open(path: &str) -> Value {

@@ -59,11 +59,15 @@ impl Control {
     }
 
     /// Every page.
-    pub(super) fn list(&self, resource: &str, mut input: Value) -> Result<Vec<Value>> {
+    pub(super) fn list(&self, resource: &str, input: Value) -> Result<Vec<Value>> {
+        self.pages(&format!("{resource}.list"), resource, input)
+    }
+
+    pub(super) fn pages(&self, operation: &str, key: &str, mut input: Value) -> Result<Vec<Value>> {
         let mut all = Vec::new();
         loop {
-            let mut page = self.call(&format!("{resource}.list"), input.clone())?;
-            all.extend(page[resource].as_array_mut().map(std::mem::take).unwrap_or_default());
+            let mut page = self.call(operation, input.clone())?;
+            all.extend(page[key].as_array_mut().map(std::mem::take).unwrap_or_default());
             input["after"] = page["next"].take();
             if input["after"].is_null() {
                 return Ok(all);

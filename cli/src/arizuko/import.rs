@@ -15,7 +15,7 @@ use crate::instance::{Instance, keys_in};
 use crate::terminal::{inert, print};
 
 /// Tables of the original that hold something a user would miss.
-const NOT_READ: [&str; 4] = ["route_tokens", "web_routes", "acl", "auth_users"];
+const NOT_READ: [&str; 3] = ["web_routes", "acl", "auth_users"];
 
 #[derive(clap::Args)]
 pub(super) struct Import {
@@ -35,6 +35,7 @@ struct Report {
     rules: usize,
     secrets: usize,
     routes: usize,
+    tokens: usize,
     present: usize,
     remarks: Vec<String>,
 }
@@ -48,15 +49,17 @@ impl Import {
         let old = OldDatabase::open(&self.database, &instance.folder)?;
         let (rules, secrets, routes) =
             (old.table("network_rules")?, old.table("secrets")?, old.table("proxyd_routes")?);
+        let tokens = old.table("route_tokens")?;
         ensure!(
-            rules.is_some() || secrets.is_some() || routes.is_some(),
-            "{} has no rules, secrets or routes; try routd.db",
+            [&rules, &secrets, &routes, &tokens].iter().any(|table| table.is_some()),
+            "{} has no rules, secrets, routes or tokens; try routd.db",
             self.database.display()
         );
 
         let mut report = Report::default();
         recorded(&store, "import", serde_json::json!({"database": self.database.to_string_lossy()}), |store| {
             rules.iter().flatten().try_for_each(|row| report.rule(store, row))?;
+            tokens.iter().flatten().try_for_each(|row| report.token(store, row))?;
             secrets.iter().flatten().try_for_each(|row| report.secret(store, row, &keys, &hosts))
         })?;
         let control = Control::open(&instance)?;
@@ -71,10 +74,10 @@ impl Import {
             let rows = old.table(table)?.map_or(0, |rows| rows.len());
             report.remarks.extend((rows > 0).then(|| format!("not carried over: {rows} rows of {table}")));
         }
-        let Report { rules, secrets, routes, present, remarks } = report;
+        let Report { rules, secrets, routes, tokens, present, remarks } = report;
         let remarks: String = remarks.iter().map(|remark| inert(remark) + "\n").collect();
         print(&format!(
-            "imported {rules} rules, {secrets} secrets and {routes} routes; {present} were here already\n{remarks}"
+            "imported {rules} rules, {secrets} secrets, {routes} routes and {tokens} tokens; {present} were here already\n{remarks}"
         ))
     }
 
@@ -89,6 +92,18 @@ impl Import {
 }
 
 impl Report {
+    fn token(&mut self, store: &Transaction<'_>, row: &OldRow) -> Result<()> {
+        match super::token::old_token(row) {
+            // Importing again must not bring back a link that was revoked here.
+            Ok(token) if store.mark(&format!("imported token {}", token.token_hash))? && store.add_token(&token)? => {
+                self.tokens += 1
+            }
+            Ok(_) => self.present += 1,
+            Err(why) => self.remarks.push(format!("not carried over: a token of {:?}: {why}", row.text("jid"))),
+        }
+        Ok(())
+    }
+
     fn rule(&mut self, store: &Transaction<'_>, row: &OldRow) -> Result<()> {
         let understand = || {
             let (folder, rule) = (row.text("folder").parse::<Folder>()?, row.text("target").parse::<Rule>()?);

@@ -9,6 +9,7 @@ mod people;
 mod route;
 mod sandbox;
 mod secret;
+mod token;
 
 use std::process::ExitCode;
 
@@ -39,9 +40,11 @@ enum Noun {
     Grant(On<people::Grant>),
     /// Links that give a grant
     Invite(On<people::Invite>),
+    /// Chat links and webhooks
+    Token(On<token::Verb>),
     /// Login tokens for proxyd
     Jwt(On<jwt::Verb>),
-    /// Copy in the Go original's rules, secrets and routes
+    /// Copy in the Go original's rules, secrets, routes and links
     Import(import::Import),
 }
 
@@ -89,6 +92,7 @@ impl Noun {
             Self::User(on) => on.verb.run(&Instance::named(&on.instance)?).map(done),
             Self::Grant(on) => on.verb.run(&Instance::named(&on.instance)?).map(done),
             Self::Invite(on) => on.verb.run(&Instance::named(&on.instance)?).map(done),
+            Self::Token(on) => on.verb.run(&Instance::named(&on.instance)?).map(done),
             Self::Jwt(on) => on.verb.run(&Instance::named(&on.instance)?).map(done),
             Self::Import(import) => import.run().map(done),
         }

@@ -26,6 +26,8 @@ pub enum Topic {
     Routes,
     /// By subject: a user, their grants or their sessions.
     People,
+    /// By hash.
+    Tokens,
 }
 
 /// How far a reader has got. The default one has read nothing.
@@ -50,6 +52,7 @@ impl Topic {
             Self::Sandboxes => "sandboxes",
             Self::Routes => "routes",
             Self::People => "people",
+            Self::Tokens => "tokens",
         }
     }
 }

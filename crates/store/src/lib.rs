@@ -17,6 +17,7 @@ mod secrets;
 mod sessions;
 mod sql;
 mod sqlite;
+mod tokens;
 mod vault;
 
 use std::cell::OnceCell;
@@ -36,6 +37,7 @@ pub use self::secrets::{Scope, StoredSecret};
 pub use self::sessions::{Invite, Session};
 use self::sql::Sql;
 use self::sqlite::Sqlite;
+pub use self::tokens::{RouteToken, TokenFilter};
 
 /// The database's name in a data folder.
 pub const FILE_NAME: &str = "crackbox.db";

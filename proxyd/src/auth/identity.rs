@@ -59,6 +59,10 @@ impl Signer {
     pub(crate) fn user(&self, sub: &[u8], name: &[u8], groups: &[u8]) -> String {
         crate::hex(hmac::sign(&self.fields, &[b"user:", sub, b"|", name, b"|", groups].concat()).as_ref())
     }
+
+    pub(crate) fn chat(&self, token: &str, folder: &str) -> String {
+        crate::hex(hmac::sign(&self.fields, format!("chat:{token}|{folder}").as_bytes()).as_ref())
+    }
 }
 
 impl Identity {

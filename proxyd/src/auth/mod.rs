@@ -1,5 +1,6 @@
 //! Who is calling, and whether the route lets them in. A credential that is used here is taken off the request.
 
+mod basic;
 pub(crate) mod browser;
 pub(crate) mod forward;
 pub(crate) mod identity;
@@ -8,7 +9,6 @@ pub(crate) mod password;
 
 use std::sync::Arc;
 
-use base64::prelude::*;
 use http::request::Parts;
 use http::{HeaderValue, StatusCode, header};
 
@@ -38,8 +38,17 @@ pub(crate) async fn authenticate(visit: &Visit<'_>, request: &mut Parts, entry: 
     let keeps_credential = entry.preserves(&header::AUTHORIZATION);
     let caller = match (entry.route.auth, &entry.verifier) {
         (_, Some(verifier)) => return Box::pin(verifier.judge(visit, request, entry)).await,
+        (Auth::Public | Auth::Optional | Auth::User | Auth::Operator, _) if entry.is_dav() => {
+            match logged_in(visit, request, keeps_credential).await? {
+                Some(caller) => return Ok(caller),
+                None if browser::is_navigation(request) && credential(request, "basic").is_none() => {
+                    return Err(ask_to_log_in(visit, request));
+                }
+                None => Box::pin(basic::any(visit, request)).await?,
+            }
+        }
         (Auth::Public, _) => return Ok(Caller::default()),
-        (Auth::Basic, _) => Box::pin(basic(visit, request)).await?,
+        (Auth::Basic, _) => Box::pin(basic::account(visit, request)).await?,
         (Auth::Bearer, _) => bearer(visit, request, entry)?,
         (auth, _) => {
             return match logged_in(visit, request, keeps_credential).await? {
@@ -79,35 +88,24 @@ pub(crate) async fn logged_in(visit: &Visit<'_>, request: &mut Parts, keep: bool
     if login.is_some() && !keep {
         request.headers.remove(header::AUTHORIZATION);
     }
-    let (session, is_ambient) = match login {
-        Some(Login::Stated(identity)) => return Ok(Some(Caller { identity: Some(identity), ..Caller::default() })),
-        Some(Login::Session(id)) => (Box::pin(Sessions::find(visit.app(), &id)).await?, false),
+    match login {
+        Some(login) => of_login(visit, login).await,
         None if request.headers.contains_key(header::COOKIE) => {
-            (Box::pin(cookie::session(visit, request)).await?, true)
+            Ok(Box::pin(cookie::session(visit, request)).await?.map(|live| of_session(live, true)))
         }
-        None => return Ok(None),
-    };
-    Ok(session.map(|live| Caller {
-        identity: Some(live.identity.clone()),
-        session: Some(live),
-        is_ambient,
-        ..Caller::default()
-    }))
+        None => Ok(None),
+    }
 }
 
-async fn basic(visit: &Visit<'_>, request: &Parts) -> Result<Caller, Refusal> {
-    let challenge = |reason| {
-        Refusal::new(StatusCode::UNAUTHORIZED, reason)
-            .with(header::WWW_AUTHENTICATE, r#"Basic realm="restricted", charset="UTF-8""#)
-    };
-    let pair = credential(request, "basic").and_then(|token| BASE64_STANDARD.decode(token).ok()).unwrap_or_default();
-    let colon = pair.iter().position(|byte| *byte == b':').ok_or_else(|| challenge("no password"))?;
-    let name = String::from_utf8_lossy(&pair[..colon]);
-    let account = visit.settings.accounts.get(&*name);
-    let hash = account.map(|(hash, _)| hash.as_str());
-    let is_right = visit.app().passwords.check(visit.visitor.ip, &name, &pair[colon + 1..], hash).await?;
-    let (_, identity) = account.filter(|_| is_right).ok_or_else(|| challenge("wrong name or password"))?;
-    Ok(Caller { identity: Some(identity.clone()), is_ambient: true, ..Caller::default() })
+async fn of_login(visit: &Visit<'_>, login: Login) -> Result<Option<Caller>, Refusal> {
+    Ok(match login {
+        Login::Stated(identity) => Some(Caller { identity: Some(identity), ..Caller::default() }),
+        Login::Session(id) => Box::pin(Sessions::find(visit.app(), &id)).await?.map(|live| of_session(live, false)),
+    })
+}
+
+fn of_session(live: Arc<Live>, is_ambient: bool) -> Caller {
+    Caller { identity: Some(live.identity.clone()), session: Some(live), is_ambient, ..Caller::default() }
 }
 
 fn bearer(visit: &Visit<'_>, request: &Parts, entry: &Entry) -> Result<Caller, Refusal> {
@@ -122,7 +120,7 @@ fn bearer(visit: &Visit<'_>, request: &Parts, entry: &Entry) -> Result<Caller, R
 }
 
 /// Two `Authorization` fields are none, since the backend might read the other.
-fn credential<'a>(request: &'a Parts, scheme: &str) -> Option<&'a str> {
+pub(crate) fn credential<'a>(request: &'a Parts, scheme: &str) -> Option<&'a str> {
     let mut fields = request.headers.get_all(header::AUTHORIZATION).iter();
     let (own, rest) = fields.next().filter(|_| fields.next().is_none())?.to_str().ok()?.split_once(' ')?;
     own.eq_ignore_ascii_case(scheme).then(|| rest.trim())

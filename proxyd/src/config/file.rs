@@ -1,5 +1,6 @@
 //! The shape of `--config`.
 
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 
 use serde::Deserialize;
@@ -19,6 +20,7 @@ pub(crate) struct File {
     pub(crate) backend_ca: Option<PathBuf>,
     pub(crate) metrics_listen: Option<String>,
     pub(crate) rate_limit: RateLimit,
+    pub(crate) links: Links,
     pub(crate) login: Login,
     pub(crate) provider: Vec<Provider>,
     pub(crate) acme: Option<Acme>,
@@ -77,6 +79,22 @@ pub(crate) enum Challenge {
     Http,
 }
 
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Links {
+    /// Messages a minute for each token, by its jid; 0 is no limit.
+    pub(crate) web_rate: u32,
+    pub(crate) hook_rate: u32,
+    /// Seconds between pings on a quiet stream.
+    pub(crate) heartbeat: NonZeroU32,
+}
+
+impl Default for Links {
+    fn default() -> Self {
+        Self { web_rate: 20, hook_rate: 60, heartbeat: const { NonZeroU32::new(15).unwrap() } }
+    }
+}
+
 impl Default for File {
     fn default() -> Self {
         Self {
@@ -87,6 +105,7 @@ impl Default for File {
             backend_ca: None,
             metrics_listen: None,
             rate_limit: RateLimit::default(),
+            links: Links::default(),
             login: Login::default(),
             provider: Vec::new(),
             acme: None,

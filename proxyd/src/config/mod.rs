@@ -82,6 +82,17 @@ impl Settings {
             check_together(routes, &fixed.listeners).map_err(at(key))?;
         }
         check_the_rest(&mut file, &fixed)?;
+        for (name, rate) in
+            [("WEBHOOK_RATE_WEB", &mut file.links.web_rate), ("WEBHOOK_RATE_HOOK", &mut file.links.hook_rate)]
+        {
+            *rate = variable(name)
+                .map_or(Ok(*rate), str::parse)
+                .map_err(|_| at(name)("write a number of messages a minute"))?;
+        }
+        if let Some(url) = variable("ROUTER_URL") {
+            Backend::base(url).map_err(at("ROUTER_URL"))?;
+            variable("CHANNEL_SECRET").ok_or("ROUTER_URL needs it").map_err(at("CHANNEL_SECRET"))?;
+        }
         let listed =
             variable("TRUSTED_PROXIES").unwrap_or_default().split([',', ' ', '\n']).filter(|range| !range.is_empty());
         let ranges = listed.map(|range| parse_range(range).map_err(at("TRUSTED_PROXIES")));
@@ -116,6 +127,11 @@ impl Settings {
             .into_iter()
             .chain(is_short.then_some(short))
             .collect()
+    }
+
+    /// Its URL and its secret.
+    pub(crate) fn router(&self) -> Option<(&str, &str)> {
+        self.variable("ROUTER_URL").zip(self.variable("CHANNEL_SECRET"))
     }
 
     pub(crate) fn variable(&self, name: &str) -> Option<&str> {

@@ -9,6 +9,7 @@ mod openapi;
 pub(crate) mod operation;
 mod page;
 pub(crate) mod rest;
+mod route_tokens;
 pub(crate) mod routes;
 mod secrets;
 pub(crate) mod socket;
@@ -35,6 +36,7 @@ static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
         users::operations,
         grants::operations,
         audit::operations,
+        route_tokens::operations,
     ];
     resources.iter().flat_map(|operations| operations()).collect()
 });
@@ -73,6 +75,7 @@ pub(crate) async fn serve(
     let origin = visit.settings.login.public_url.clone().unwrap_or_else(|| visit.visitor.origin());
     let asker = Asker {
         sub: identity.sub.clone(),
+        groups: identity.groups.clone(),
         is_operator: identity.is_operator(),
         via: "rest",
         origin,

@@ -19,7 +19,7 @@ const UNRECORDED: [&str; 3] = ["value", "password", "headers"];
 type Handler = Box<dyn Fn(&Call<'_>, Value) -> Result<Value, Problem> + Send + Sync>;
 
 pub(crate) struct Operation {
-    /// `<resource>.<verb>`
+    /// Its MCP tool's, mostly `<resource>.<verb>`.
     pub(crate) name: &'static str,
     pub(crate) method: Method,
     /// It may end in one `{parameter}`, which is a field of the input.
@@ -36,6 +36,7 @@ pub(crate) struct Operation {
 #[derive(Clone, Default)]
 pub(crate) struct Asker {
     pub(crate) sub: String,
+    pub(crate) groups: Vec<String>,
     pub(crate) is_operator: bool,
     /// Which face, for the record.
     pub(crate) via: &'static str,

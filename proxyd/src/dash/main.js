@@ -3,6 +3,7 @@
 import { activity, changes } from "./activity.js";
 import { folders } from "./folders.js";
 import { api, make, messageOf, quiet } from "./kit.js";
+import { links } from "./links.js";
 import { people } from "./people.js";
 import { routes } from "./routes.js";
 import { mySecrets } from "./secrets.js";
@@ -12,6 +13,7 @@ const PAGES = [
   { path: "/dash/", title: "Activity", about: "What sandboxes reach, and what they are refused.", build: activity },
   { path: "/dash/me/secrets", title: "My secrets", about: "Sandboxes that run for you use these, and never see them.", build: mySecrets, forAll: true },
   { path: "/dash/folders", title: "Folders", about: "A folder has its own rules and secrets, and those of every folder above it.", build: folders, forAll: true },
+  { path: "/dash/links", title: "Links", about: "Chat links and webhooks. The address is the only credential.", build: links, forAll: true },
   { path: "/dash/routes", title: "Routes", about: "Where requests go, and who may send them.", build: routes },
   { path: "/dash/people", title: "People", about: "Who can sign in, and what each is granted.", build: people },
   { path: "/dash/changes", title: "Changes", about: "Each change, and who made it.", build: changes },

@@ -14,6 +14,7 @@ use self::upload::Progress;
 use crate::auth::{Caller, browser};
 use crate::backend::Backend;
 use crate::dispatch::Visit;
+use crate::links::{self, Passed};
 use crate::owned;
 use crate::reply::{Refusal, Reply};
 use crate::route::Auth;
@@ -28,22 +29,36 @@ pub(crate) async fn relay(
     entry: &Entry,
     backend: &Backend,
     caller: Caller,
+    passed: Option<Passed>,
 ) -> Result<Reply, Refusal> {
-    let limit = entry.route.max_body.unwrap_or(visit.settings.file.max_body);
+    let usual = if passed.is_some() { links::MAX_BODY as u64 } else { visit.settings.file.max_body };
+    let limit = entry.route.max_body.unwrap_or(usual);
     if body.size_hint().lower() > limit {
         return Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, "the body is too large"));
     }
     let upgrade = request.extensions.remove::<OnUpgrade>().filter(|_| request.headers.contains_key(header::UPGRADE));
     stamp(visit, &mut request.headers, entry, backend, &caller);
+    passed.iter().for_each(|passed| passed.stamp(&mut request.headers, &visit.settings.signer));
     let mut reply = exchange(visit, request, body, limit, entry, backend).await?;
 
     let is_guarded =
         |name: &[u8]| browser::is_own_cookie(name) || entry.verifier.iter().any(|own| own.owns_cookie(name));
     browser::remove_set_cookies(reply.headers_mut(), is_guarded);
+    passed.iter().for_each(|_| links::keep_private(reply.headers_mut()));
     edit(reply.headers_mut(), &entry.response_edits);
     reply.headers_mut().extend(caller.set_cookies.into_iter().map(|line| (header::SET_COOKIE, line)));
-    let cutters = caller.session.iter().map(|live| &live.cutter).chain([&entry.cutter]);
-    let end = || stream::end_of(entry.stream_timeout, cutters.cloned());
+    let cutters = caller
+        .session
+        .iter()
+        .map(|live| &live.cutter)
+        .chain([&entry.cutter])
+        .chain(passed.iter().map(|own| &own.link.cutter));
+    let end = || {
+        stream::end_of(
+            passed.as_ref().map_or(entry.stream_timeout, |own| own.link.time_left(entry.stream_timeout)),
+            cutters.cloned(),
+        )
+    };
     if let Some(near) = upgrade.filter(|_| reply.status() == StatusCode::SWITCHING_PROTOCOLS) {
         tokio::spawn(stream::websocket(visit.connection.clone(), (near, hyper::upgrade::on(&mut reply)), end()));
     } else if reply.body().size_hint().upper().is_none_or(|length| length > MAX_SHORT_REPLY) {

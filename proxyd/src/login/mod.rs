@@ -41,8 +41,8 @@ pub(crate) async fn serve(
     body: Body,
     trace: &mut Trace<'_>,
 ) -> Result<Reply, Refusal> {
-    if page == "style.css" {
-        return Ok(crate::dash::style());
+    if let Some(asset) = crate::dash::shared_asset(page) {
+        return Ok(asset);
     }
     let caller = auth::logged_in(visit, &mut request, false).await?.unwrap_or_default();
     trace.user = caller.identity.clone();
@@ -150,7 +150,7 @@ async fn fields(request: &Parts, content: Body) -> Result<Fields, Refusal> {
     Ok(all.map(|(name, value)| (name.into_owned(), value.into_owned().into())).collect())
 }
 
-async fn read<T: Send + 'static>(
+pub(crate) async fn read<T: Send + 'static>(
     visit: &Visit<'_>,
     work: impl FnOnce(&Transaction<'_>) -> Result<T, StoreError> + Send + 'static,
 ) -> Result<T, Refusal> {

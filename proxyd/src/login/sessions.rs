@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use crackbox_relay::Cutter;
-use crackbox_store::{Session, StoreError, Transaction, now};
+use crackbox_store::{Session, StoreError, Transaction, User, now};
 use parking_lot::RwLock;
 use tokio::sync::Semaphore;
 
@@ -80,12 +80,16 @@ fn read(store: &Transaction<'_>, id: &str, signer: &Signer) -> Result<Option<Liv
     let Some(stored) = store.session(id)? else { return Ok(None) };
     let is_orphan = !stored.parent.is_empty() && store.session(&stored.parent)?.is_none();
     let Some(user) = store.user(&stored.sub)?.filter(|_| !is_orphan) else { return Ok(None) };
+    Ok(identity_of(store, &user, signer)?.map(|identity| Live { stored, identity, cutter: Arc::default() }))
+}
+
+pub(crate) fn identity_of(
+    store: &Transaction<'_>,
+    user: &User,
+    signer: &Signer,
+) -> Result<Option<Arc<Identity>>, StoreError> {
     let scopes = store.grants_of(&user.sub)?.into_iter().map(|grant| grant.scope);
     let mut groups: Vec<_> = scopes.map(|scope| if scope == OPERATOR_ROLE { OPERATOR.into() } else { scope }).collect();
     groups.sort();
-    Ok(Identity::new(&user.sub, &user.name, groups, signer).map(|identity| Live {
-        stored,
-        identity,
-        cutter: Arc::default(),
-    }))
+    Ok(Identity::new(&user.sub, &user.name, groups, signer))
 }

@@ -93,6 +93,15 @@ impl Entry {
         if self.route.id.is_empty() { &self.route.path } else { &self.route.id }
     }
 
+    /// A request's path, without the route's if that is stripped.
+    pub(crate) fn below<'a>(&self, path: &'a Path<'_>) -> &'a str {
+        path.below(self.stripped.as_ref().map_or(0, |(segments, _)| *segments))
+    }
+
+    pub(crate) fn is_dav(&self) -> bool {
+        self.key.starts_with(crate::dav::PREFIX)
+    }
+
     pub(crate) fn preserves(&self, name: &HeaderName) -> bool {
         self.route.preserve_headers.iter().any(|own| own.trim().eq_ignore_ascii_case(name.as_str()))
     }

@@ -1,0 +1,115 @@
+//! `arizuko token`: chat links and webhooks.
+
+use anyhow::{Context, Result, ensure};
+use crackbox_policy::Folder;
+use crackbox_store::RouteToken;
+use crackbox_store::legacy::OldRow;
+use serde_json::json;
+
+use super::control::Control;
+use super::listing::Listing;
+use crate::instance::Instance;
+use crate::terminal::{inert, print};
+
+#[derive(clap::Subcommand)]
+pub(super) enum Verb {
+    /// Make one, and show it once
+    #[command(subcommand)]
+    Issue(Kind),
+    /// Show those that a folder owns, or all
+    List {
+        folder: Option<String>,
+        #[command(flatten)]
+        listing: Listing,
+    },
+    /// Revoke every token of a jid, and close their streams
+    Revoke { jid: String, owner_folder: Option<String> },
+}
+
+#[derive(clap::Subcommand)]
+pub(super) enum Kind {
+    /// A link to a web chat
+    Chat {
+        folder: String,
+        suffix: Option<String>,
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// A URL for a webhook
+    #[command(alias = "hook")]
+    Webhook {
+        folder: String,
+        /// Who will be sending, as in github
+        label: String,
+        suffix: Option<String>,
+        #[command(flatten)]
+        terms: Terms,
+    },
+}
+
+#[derive(clap::Args)]
+pub(super) struct Terms {
+    /// Issue it from this folder above [default: the folder itself]
+    #[arg(long, value_name = "FOLDER")]
+    owner: Option<String>,
+    /// End it after this long, as in 30m, 8h or 7d
+    #[arg(long, value_name = "TIME", value_parser = crate::seconds)]
+    ttl: Option<u32>,
+}
+
+impl Verb {
+    pub(super) fn run(self, instance: &Instance) -> Result<()> {
+        let control = Control::open(instance)?;
+        match self {
+            Self::Issue(kind) => {
+                let (operation, mut wish, folder, suffix, terms) = match kind {
+                    Kind::Chat { folder, suffix, terms } => ("issue_chat_link", json!({}), folder, suffix, terms),
+                    Kind::Webhook { folder, label, suffix, terms } => {
+                        ("issue_webhook", json!({"source_label": label}), folder, suffix, terms)
+                    }
+                };
+                (wish["owner_folder"], wish["target_folder"]) = (json!(terms.owner), json!(folder));
+                (wish["jid_suffix"], wish["ttl"]) = (json!(suffix), json!(terms.ttl));
+                let made = control.change(operation, wish)?;
+                let [jid, token, url] =
+                    ["jid", "token", "url"].map(|key| inert(made[key].as_str().unwrap_or_default()));
+                print(&format!("jid:   {jid}\ntoken: {token}\nurl:   {url}\n"))
+            }
+            Self::List { folder, listing } => {
+                let mut rows = control.pages("list_tokens", "tokens", json!({"owner_folder": folder}))?;
+                for row in &mut rows {
+                    row["kind"] = json!(if row["jid"].as_str().is_some_and(|jid| jid.starts_with("hook:")) {
+                        "webhook"
+                    } else {
+                        "chat"
+                    });
+                    row["created"] = row["created_at"].clone();
+                }
+                listing.print(rows, &["jid", "kind", "created", "expires_at"], "(no tokens)")
+            }
+            Self::Revoke { jid, owner_folder } => {
+                control.change("revoke_token", json!({"jid": jid, "owner_folder": owner_folder}))?;
+                print(&format!("revoked: {}\n", inert(&jid)))
+            }
+        }
+    }
+}
+
+/// A row of the original's `route_tokens`, with the folder that the original read from its jid.
+pub(super) fn old_token(row: &OldRow) -> Result<RouteToken> {
+    ensure!(matches!(&*row.text("kind"), "" | "route"), "it is a pairing token, not a link");
+    let (jid, hash) = (row.text("jid"), row.bytes("token_hash"));
+    let of_hook = || Some(jid.strip_prefix("hook:")?.rsplit_once('/')?.0);
+    let folder: Folder =
+        jid.strip_prefix("web:").or_else(of_hook).context("its jid is neither web: nor hook:")?.parse()?;
+    ensure!(hash.len() == 32, "its hash is not a SHA-256");
+    let (folder, owner_folder) = (folder.as_str().into(), row.text("owner_folder").parse::<Folder>()?.as_str().into());
+    Ok(RouteToken {
+        token_hash: crate::small::hex(hash),
+        jid,
+        folder,
+        owner_folder,
+        created_at: row.time("created_at"),
+        expires_at: None,
+    })
+}

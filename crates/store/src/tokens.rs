@@ -1,0 +1,88 @@
+//! Route tokens: links that lead to one chat or drop-box. Only their hashes are kept.
+
+use crate::error::{Result, StoreError};
+use crate::sql::Row;
+use crate::{Topic, Transaction, now};
+
+const MAX_OF_AN_OWNER: i64 = 10_000;
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct RouteToken {
+    pub token_hash: String,
+    pub jid: String,
+    pub folder: String,
+    pub owner_folder: String,
+    pub created_at: i64,
+    pub expires_at: Option<i64>,
+}
+
+#[derive(Clone, Copy)]
+pub enum TokenFilter<'a> {
+    All,
+    Hash(&'a str),
+    Jid(&'a str),
+    Owner(&'a str),
+}
+
+impl Transaction<'_> {
+    /// Returns whether it was new. It clears away its owner's expired ones.
+    pub fn add_token(&self, token: &RouteToken) -> Result<bool> {
+        let RouteToken { token_hash, jid, folder, owner_folder, created_at, expires_at } = token;
+        let ended = "SELECT token_hash FROM route_tokens WHERE owner_folder = $1 AND expires_at <= $2";
+        for mut row in self.sql.query(ended, &[owner_folder.into(), now().into()])? {
+            self.delete_token(&row.text()?)?;
+        }
+        if self
+            .sql
+            .one("SELECT count(*) FROM route_tokens WHERE owner_folder = $1", &[owner_folder.into()])?
+            .integer()?
+            >= MAX_OF_AN_OWNER
+        {
+            return Err(StoreError::Invalid(format!("a folder owns at most {MAX_OF_AN_OWNER} tokens; revoke some")));
+        }
+        let row = [
+            token_hash.into(),
+            jid.into(),
+            folder.into(),
+            owner_folder.into(),
+            (*created_at).into(),
+            (*expires_at).into(),
+        ];
+        let added = self
+            .sql
+            .execute("INSERT INTO route_tokens VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING", &row)?;
+        self.announce(added, Topic::Tokens, token_hash)
+    }
+
+    pub fn delete_token(&self, hash: &str) -> Result<bool> {
+        self.announce(
+            self.sql.execute("DELETE FROM route_tokens WHERE token_hash = $1", &[hash.into()])?,
+            Topic::Tokens,
+            hash,
+        )
+    }
+
+    /// Those that have not expired, in the order of their hashes.
+    pub fn tokens(&self, filter: TokenFilter<'_>) -> Result<Vec<RouteToken>> {
+        let (column, value) = match filter {
+            TokenFilter::All => ("''", ""),
+            TokenFilter::Hash(hash) => ("token_hash", hash),
+            TokenFilter::Jid(jid) => ("jid", jid),
+            TokenFilter::Owner(folder) => ("owner_folder", folder),
+        };
+        let statement = format!(
+            "SELECT * FROM route_tokens WHERE {column} = $1 AND (expires_at IS NULL OR expires_at > $2) ORDER BY token_hash"
+        );
+        let token = |mut row: Row| {
+            Ok(RouteToken {
+                token_hash: row.text()?,
+                jid: row.text()?,
+                folder: row.text()?,
+                owner_folder: row.text()?,
+                created_at: row.integer()?,
+                expires_at: row.integer().ok(),
+            })
+        };
+        self.sql.query(&statement, &[value.into(), now().into()])?.into_iter().map(token).collect()
+    }
+}
