@@ -5,6 +5,7 @@
 mod harness;
 
 mod admin;
+mod ask;
 mod clients;
 mod dns;
 mod docker_job;
@@ -12,6 +13,7 @@ mod docker_network;
 mod docker_sidecar;
 mod docker_tenants;
 mod ingress;
+mod learn;
 mod live;
 mod policy;
 mod proxy;
@@ -20,5 +22,6 @@ mod sandbox_job;
 mod sandbox_network;
 mod sandbox_secrets;
 mod secrets;
+mod seeing;
 mod store;
 mod tunnels;

@@ -74,7 +74,7 @@ fn bad_settings_exit_2_with_the_cause_and_the_mend() {
         ("--preset nope", "anthropic, openai, github"),
         ("--add-host a.test", "NAME:IP"),
         ("--upstream-ca empty.pem", "PEM"),
-        ("--mode lax", "enforce or report"),
+        ("--mode lax", "enforce, report or ask"),
         ("--policy absent.toml", "cannot read absent.toml"),
     ] {
         world.crackbox(&format!("run {flags} -- touch ran")).exits(2).says(message);

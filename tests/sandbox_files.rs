@@ -12,7 +12,7 @@ fn only_the_working_folder_and_what_is_named_are_writable() {
         world.sandbox("--expose {root}", "echo a > ~/made").fails().says("Read-only");
         world.sandbox("--write {root}/home", "echo b > ~/made").succeeds();
         assert_eq!(world.read("home/made"), "b\n");
-        let writable = "awk '$6 ~ /^rw/ && $9 != \"tmpfs\" && $8 != \"tmpfs\" { print $5 }' /proc/self/mountinfo | grep -v -e ^/proc$ -e ^/dev/pts$ -e /work$";
+        let writable = "awk '$6 ~ /^rw/ && !/ - (tmpfs|overlay) / { print $5 }' /proc/self/mountinfo | grep -v -e ^/proc$ -e ^/dev/pts$ -e /work$";
         assert_eq!(world.sandbox("", writable).finish().stdout, "");
         world.sandbox("--write {root}/absent", "true").exits(125).says("must exist");
     }

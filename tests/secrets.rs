@@ -180,3 +180,12 @@ fn an_exclusive_secret_refuses_someone_elses_credential() {
     strict.curl("-H 'authorization: Bearer {ph}' https://api.test:{port}/").succeeds().says("hello");
     world.serve(SECRET).curl("-H 'x-api-key: theirs' https://api.test:{port}/").succeeds().says("hello");
 }
+
+#[test]
+fn our_own_reply_to_head_has_no_body_in_http2() {
+    need!("curl");
+    let world = World::new();
+    let proxy = world.serve("--allow 'HEAD api.test:{port}/open'");
+    proxy.curl("--http2 -I https://api.test:{port}/open").succeeds().says("HTTP/2 200").says("content-length: 22");
+    proxy.curl("--http2 -I https://api.test:{port}/shut").succeeds().says("HTTP/2 403");
+}

@@ -33,6 +33,7 @@ pub(crate) struct DaemonFlags {
     data_dir: Option<PathBuf>,
 }
 
+#[derive(Clone)]
 pub(crate) struct AdminClient {
     address: String,
     secret: Option<Zeroizing<String>>,
@@ -71,6 +72,10 @@ impl AdminClient {
             secret: instance.variable(SECRET_VARIABLE)?,
             daemon: "`crackbox serve` with --instance or --admin",
         })
+    }
+
+    pub(crate) fn at_socket(path: &std::path::Path) -> Self {
+        Self { address: format!("unix:{}", path.display()), secret: None, daemon: "the run again" }
     }
 
     pub(crate) fn of_proxyd(instance: &Instance) -> Self {

@@ -59,6 +59,11 @@ impl Instance {
         self.folder.join("admin.sock")
     }
 
+    /// The folder of the sockets of those runs and daemons in ask mode that have no admin API.
+    pub(crate) fn ask_sockets(&self) -> PathBuf {
+        self.folder.join("ask")
+    }
+
     pub(crate) fn proxyd_socket(&self) -> PathBuf {
         self.folder.join("proxyd.sock")
     }

@@ -1,6 +1,7 @@
 //! The binaries' entry points. Their flags are the interface; this crate's items are not.
 
 mod admin_client;
+mod approvals;
 mod arizuko;
 mod audit_file;
 mod command;
@@ -11,7 +12,9 @@ mod guest;
 mod ingress;
 mod instance;
 mod listen;
+mod listing;
 mod policy;
+mod report;
 #[cfg(target_os = "linux")]
 mod sandbox;
 mod small;

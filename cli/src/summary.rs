@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::sync::Arc;
 
-use crackbox::{AuditSink, Record, Verdict, Via};
+use crackbox::{Record, Verdict, Via};
 use crackbox_policy::Ports;
 use parking_lot::Mutex;
 
@@ -30,17 +30,6 @@ enum Kind {
 type Findings = BTreeMap<(String, String), u64>;
 
 impl Summary {
-    /// Notes each record and passes it on.
-    pub(crate) fn sink(&self, mut next: Option<AuditSink>) -> AuditSink {
-        let summary = self.clone();
-        Box::new(move |records| {
-            records.iter().for_each(|record| summary.note(record));
-            if let Some(next) = &mut next {
-                next(records);
-            }
-        })
-    }
-
     pub(crate) fn print(&self) {
         for (kind, findings) in &*self.0.lock() {
             let mut text = String::from(match kind {
@@ -62,18 +51,11 @@ impl Summary {
         }
     }
 
-    fn note(&self, record: &Record) {
+    pub(crate) fn note(&self, record: &Record) {
         let mend = record.mend.as_ref();
         match (record.verdict, &record.error) {
-            // Reverse look-ups are made in passing, and no rule would help them.
-            _ if record.via == Via::Dns && record.host.trim_end_matches('.').ends_with(".arpa") => {}
-            (Verdict::Deny, _) => {
-                let advice = match (mend, &record.reason) {
-                    (Some(mend), _) if record.rule.is_none() => mend.clone(),
-                    (_, reason) => reason.clone().unwrap_or_default(),
-                };
-                self.add(Kind::Blocked, subject(record), &advice);
-            }
+            _ if is_in_passing(record) => {}
+            (Verdict::Deny, _) => self.add(Kind::Blocked, subject(record), &advice(record)),
             (Verdict::Allow, _) if record.rule.is_none() && record.via != Via::Dns => {
                 self.add(Kind::Unlisted, subject(record), mend.map_or("", String::as_str));
             }
@@ -98,6 +80,18 @@ impl Summary {
             *findings.entry(key).or_default() += 1;
         }
     }
+}
+
+/// Reverse look-ups are made in passing, and no rule would help them.
+pub(crate) fn is_in_passing(record: &Record) -> bool {
+    let name = record.host.trim_end_matches('.');
+    record.via == Via::Dns
+        && (name.ends_with(".in-addr.arpa") || name.ends_with(".ip6.arpa") || name == "ipv4only.arpa")
+}
+
+/// For a denial: the flag that would pass it, or else the reason.
+pub(crate) fn advice(record: &Record) -> String {
+    record.mend.clone().filter(|_| record.rule.is_none()).or_else(|| record.reason.clone()).unwrap_or_default()
 }
 
 fn subject(record: &Record) -> String {

@@ -49,6 +49,30 @@ pub(crate) fn read_hidden(what: &str) -> anyhow::Result<zeroize::Zeroizing<Strin
     Ok(text.trim_end_matches('\n').to_owned().into())
 }
 
+#[derive(Clone, Copy)]
+pub(crate) enum Tone {
+    Strong = 1,
+    Bad = 31,
+    Good = 32,
+}
+
+/// For standard output. Colour follows the terminal, `NO_COLOR` and `CLICOLOR_FORCE`, as that of the help does.
+pub(crate) fn paint(text: &str, tone: Tone) -> String {
+    let is_plain = anstream::AutoStream::choice(&std::io::stdout()) == anstream::ColorChoice::Never;
+    if is_plain { text.into() } else { format!("\x1b[{}m{text}\x1b[0m", tone as u8) }
+}
+
+pub(crate) fn size(bytes: u64) -> String {
+    match bytes.checked_ilog2().unwrap_or(0).min(40) / 10 {
+        0 => format!("{bytes} B"),
+        power => format!(
+            "{:.1} {}iB",
+            bytes as f64 / (1u64 << (10 * power)) as f64,
+            ['K', 'M', 'G', 'T'][power as usize - 1]
+        ),
+    }
+}
+
 /// Unlike `eprintln!`, survives a closed stream.
 pub(crate) fn write_line(text: &str) {
     let lines: Vec<String> = text.split('\n').map(inert).collect();

@@ -3,10 +3,11 @@
 use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 
-use crackbox_policy::Target;
+use crackbox_policy::{AddressClass, Denial, Host, Mode, Policy, Target};
 use crackbox_relay::{Cutter, Pool, Slot, Worker};
 use parking_lot::Mutex;
 
+use crate::ask::Question;
 use crate::audit::{Entry, Via};
 use crate::daemon::Shared;
 use crate::permission::Permission;
@@ -29,6 +30,8 @@ pub(crate) struct Client {
     pub(crate) line: Arc<Line>,
     pub(crate) id: u64,
     in_use: Mutex<Vec<Weak<Permission>>>,
+    /// What a person has allowed this one connection.
+    approved: Mutex<Option<Box<Policy>>>,
 }
 
 impl Line {
@@ -60,6 +63,7 @@ impl Client {
             line: line.clone(),
             id,
             in_use: Mutex::default(),
+            approved: Mutex::default(),
         };
         // Tenants with a credential arrive as strangers, so strangers that sit idle must not keep them out.
         let after_eviction = || {
@@ -76,6 +80,42 @@ impl Client {
             *self = Self::join(&self.shared, &sandbox, &self.worker, &self.line)?;
         }
         Ok(())
+    }
+
+    pub(crate) fn profile(&self) -> Arc<Profile> {
+        self.with_approvals(self.sandbox.profile())
+    }
+
+    /// In ask mode, first waits for a person to decide on an unlisted `target`.
+    pub(crate) async fn profile_for(&self, target: &Target) -> Arc<Profile> {
+        let profile = self.profile();
+        // A rule for a private address would open it, which is more than the question says.
+        let is_open_question = profile.policy.mode() == Mode::Ask
+            && !matches!(target.host, Host::Ip(ip) if AddressClass::of(ip) != AddressClass::Public)
+            && matches!(profile.policy.admit(target), Err(Denial::Unlisted));
+        let Some(asker) = self.shared.asker.as_ref().filter(|_| is_open_question) else { return profile };
+        let question = Question {
+            sandbox: self.sandbox.name.to_string(),
+            folder: self.sandbox.folder.clone(),
+            is_registered: !self.shared.directory.is_unregistered(&self.sandbox),
+            target: target.to_string(),
+        };
+        let rule = question.rule().ok().map(Box::new);
+        if let Some(rule) = rule
+            && asker(question).await
+        {
+            self.approved.lock().get_or_insert_default().allow(*rule);
+        }
+        self.profile()
+    }
+
+    fn with_approvals(&self, mut profile: Arc<Profile>) -> Arc<Profile> {
+        if profile.policy.mode() == Mode::Ask
+            && let Some(approved) = &*self.approved.lock()
+        {
+            Arc::make_mut(&mut profile).policy.include(approved);
+        }
+        profile
     }
 
     pub(crate) fn pool(&self) -> &Arc<Pool> {
@@ -96,11 +136,12 @@ impl Client {
 
     /// Judges `permission` again if the profile has changed since `judged_by`, which a re-check may have just missed.
     pub(crate) fn confirm(&self, permission: &Permission, judged_by: &Arc<Profile>) -> Result<(), Refusal> {
-        let profile = self.sandbox.profile();
+        let profile = self.profile();
         if Arc::ptr_eq(&profile, judged_by) || permission.survives(&profile) { Ok(()) } else { Err(Refusal::Withdrawn) }
     }
 
-    pub(crate) fn recheck(&self, profile: &Profile) {
+    pub(crate) fn recheck(&self, profile: &Arc<Profile>) {
+        let profile = &self.with_approvals(profile.clone());
         let in_use: Vec<_> = self.in_use.lock().iter().filter_map(Weak::upgrade).collect();
         for lost in in_use.iter().filter(|permission| !permission.survives(profile)) {
             lost.entry.fail(&Refusal::Withdrawn);

@@ -16,6 +16,7 @@ use tokio::net::TcpStream;
 
 use crate::admin::metrics::Metrics;
 use crate::admin::{Admin, AdminOptions};
+use crate::ask::Asker;
 use crate::audit::{Audit, AuditSink, AuditWriter, Via};
 use crate::ca::Authority;
 use crate::client::{Client, Line};
@@ -57,6 +58,8 @@ pub struct Config {
     pub clients: Option<IpNet>,
     pub deny_style: DenyStyle,
     pub audit: Option<AuditSink>,
+    /// Who decides in ask mode; with none, it denies.
+    pub asker: Option<Asker>,
     pub workers: NonZeroUsize,
 }
 
@@ -77,6 +80,7 @@ pub(crate) struct Shared {
     pub(crate) gate: Gate,
     pub(crate) authority: Authority,
     pub(crate) audit: Audit,
+    pub(crate) asker: Option<Asker>,
     pub(crate) deny_style: DenyStyle,
     pub(crate) forwarder: Forwarder,
     pub(crate) synthetic: Option<SyntheticAddresses>,
@@ -102,6 +106,7 @@ impl Config {
             clients: None,
             deny_style: DenyStyle::default(),
             audit: None,
+            asker: None,
             workers: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
         }
     }
@@ -126,6 +131,7 @@ impl Daemon {
             gate: Gate::new(resolver, config.upstream_proxy),
             authority: config.authority,
             audit,
+            asker: config.asker,
             deny_style: config.deny_style,
             synthetic: (config.dns_answers == DnsAnswers::Synthetic).then(SyntheticAddresses::default),
             dns_answers: config.dns_answers,

@@ -58,7 +58,7 @@ async fn forward(
     mut parts: request::Parts,
     mut body: Body,
 ) -> Result<Response<Body>, Refusal> {
-    let profile = client.sandbox.profile();
+    let profile = client.profile_for(target).await;
     let admission = admit(&profile.policy, target, &parts)?;
     entry.allow(admission.grant(), target);
     let slot = client.sandbox.requests.take().ok_or(Refusal::Crowded)?;

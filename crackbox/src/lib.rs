@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod admin;
+mod ask;
 mod audit;
 mod ca;
 mod client;
@@ -28,6 +29,7 @@ mod upstream_proxy;
 mod wiring;
 
 pub use admin::AdminOptions;
+pub use ask::{Asker, Desk, Keeper, Kept, Question};
 pub use audit::{AuditSink, Record, Verdict, Via, keep_history};
 pub use ca::{Authority, AuthorityError};
 pub use daemon::{Config, Daemon};

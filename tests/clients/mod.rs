@@ -1,5 +1,7 @@
 //! Real clients under `crackbox run`, with nothing configured.
 
+mod matrix;
+
 use crate::harness::{KEY, Run, Running, World, python, repository};
 
 const SECRET: &str = "--secret API_KEY@api.test:{port}";

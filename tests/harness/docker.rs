@@ -17,6 +17,7 @@ pub(crate) struct Yard {
     world: World,
     pub(crate) network: String,
     pub(crate) host: IpAddr,
+    _turn: std::fs::File,
 }
 
 /// A run whose command has started.
@@ -41,6 +42,17 @@ pub(crate) fn docker(arguments: &str) -> String {
     Command::new("docker").args(words(arguments)).succeeds().stdout.trim().into()
 }
 
+/// Chromium drops its requests whenever an interface comes or goes. No yard is made while the result lives.
+pub(crate) fn steady_network() -> std::fs::File {
+    let turn = network_lock();
+    turn.lock().unwrap();
+    turn
+}
+
+fn network_lock() -> std::fs::File {
+    std::fs::File::create(std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("network.lock")).unwrap()
+}
+
 impl Yard {
     pub(crate) fn new() -> Option<Self> {
         static ANSWERS: LazyLock<bool> =
@@ -49,13 +61,15 @@ impl Yard {
         if !(require(*ANSWERS, "no Docker engine answers") && has("curl") && has("ip")) {
             return None;
         }
+        let _turn = network_lock();
+        _turn.lock_shared().unwrap();
         BUILT.call_once(build_image);
         let name = tempfile::Builder::new().prefix("crackbox-test-").tempdir().unwrap();
         let network = name.path().file_name().unwrap().to_str().unwrap().to_lowercase();
         docker(&format!("network create --internal {network}"));
         let gateway = docker(&format!("network inspect -f '{{{{(index .IPAM.Config 0).Gateway}}}}' {network}"));
         let host = gateway.parse().unwrap();
-        Some(Self { world: World::at(host), network, host })
+        Some(Self { world: World::at(host), network, host, _turn })
     }
 
     /// `crackbox run --image`, up to where the command goes.

@@ -5,6 +5,7 @@ pub(crate) mod admin;
 pub(crate) mod docker;
 pub(crate) mod edge;
 pub(crate) mod origin;
+pub(crate) mod postgres;
 pub(crate) mod process;
 pub(crate) mod raw;
 pub(crate) mod resolver;

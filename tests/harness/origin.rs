@@ -144,7 +144,7 @@ async fn answer(request: Request<Incoming>, state: Arc<State>) -> Result<Respons
 
     let reply = Response::builder();
     let data = |text: &[u8]| Ok(Frame::data(Bytes::copy_from_slice(text)));
-    Ok(match parts.uri.path().trim_start_matches('/').split_once('/').unwrap_or((&parts.uri.path()[1..], "")) {
+    let reply = match parts.uri.path().trim_start_matches('/').split_once('/').unwrap_or((&parts.uri.path()[1..], "")) {
         ("echo", _) => reply
             .header("x-echo", echo.replace('\n', " ").get(..400).unwrap_or(&echo.replace('\n', " ")))
             .body(body::full(echo)),
@@ -174,9 +174,28 @@ async fn answer(request: Request<Incoming>, state: Arc<State>) -> Result<Respons
             data(&[b'x'; 65_536])
         }))),
         ("redirect", _) => reply.status(302).header("location", "http://other.test/followed").body(body::empty()),
+        ("files", path) => file(&state.repositories.join("files").join(path)),
         ("git", path) => return git(&parts, path, &body, &state.repositories),
         _ => reply.body(body::full("hello from the origin\n")),
-    }?)
+    }?;
+    Ok(if parts.method == "HEAD" { body::for_head(reply) } else { reply })
+}
+
+fn file(path: &Path) -> http::Result<Response<Body>> {
+    let Ok(content) = std::fs::read(path).or_else(|_| std::fs::read(path.join("index.html"))) else {
+        return Response::builder().status(404).body(body::empty());
+    };
+    let kinds = [
+        ("<!D", "text/html"),
+        ("<p>", "text/html"),
+        ("{", "application/json"),
+        ("event:", "text/event-stream"),
+        ("data:", "text/event-stream"),
+    ];
+    let kind = kinds.into_iter().find(|(start, _)| content.starts_with(start.as_bytes()));
+    Response::builder()
+        .header("content-type", kind.map_or("application/octet-stream", |(_, kind)| kind))
+        .body(body::full(content))
 }
 
 fn streamed(frames: impl Stream<Item = Result<Frame<Bytes>, BoxError>> + Send + 'static) -> Body {

@@ -8,6 +8,7 @@ use crate::harness::{Run, World, python, raw, repository};
 #[test]
 fn chromium_logs_in_adds_a_secret_and_lets_a_sandbox_through() {
     need!("chromium", "curl", &python());
+    let _steady = crate::harness::docker::steady_network();
     let (world, port) = (World::new(), raw::free_port());
     let routes =
         json!([route("/", "user", json!({"host": "app.test"})), route("/", "user", json!({"listener": "preview"}))]);

@@ -44,6 +44,7 @@ fn the_python_backend_verifies_identities() {
 #[test]
 fn a_visitor_chats_with_a_caged_agent_in_chromium() {
     need!("chromium", "openssl", "python3", &python());
+    let _steady = crate::harness::docker::steady_network();
     let (world, binaries) = (World::new(), Path::new(env!("CARGO_BIN_EXE_proxyd")).parent().unwrap());
     let mut start = world.command("python3");
     start.args([repository("examples/agent-chat/start.py"), format!("--dns-upstream={}", world.resolver.address)]);

@@ -3,7 +3,6 @@
 mod control;
 mod import;
 mod jwt;
-mod listing;
 mod network;
 mod people;
 mod route;

@@ -9,9 +9,9 @@ use crackbox_store::{Effect, Store, StoredRule, timestamp};
 use serde_json::json;
 
 use super::control::recorded;
-use super::listing::Listing;
 use crate::command::Question;
 use crate::instance::Instance;
+use crate::listing::Listing;
 use crate::policy::{Plan, Settings, pieces};
 use crate::terminal::{print, say};
 

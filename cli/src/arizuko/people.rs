@@ -4,8 +4,8 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::control::Control;
-use super::listing::Listing;
 use crate::instance::Instance;
+use crate::listing::Listing;
 use crate::terminal::{inert, print, read_hidden, say};
 
 #[derive(clap::Subcommand)]

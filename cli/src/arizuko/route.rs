@@ -6,8 +6,8 @@ use anyhow::{Context, Result};
 use serde_json::{Map, Value, json};
 
 use super::control::Control;
-use super::listing::Listing;
 use crate::instance::Instance;
+use crate::listing::Listing;
 use crate::terminal::{inert, print};
 use crate::text_file;
 

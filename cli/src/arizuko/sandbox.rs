@@ -6,12 +6,12 @@ use std::process::ExitCode;
 use anyhow::Result;
 use crackbox_policy::Folder;
 
-use super::listing::Listing;
 use crate::admin_client::{AdminClient, block_on};
 use crate::docker::{ContainerFlags, SharedDaemon, SidecarFlags};
 use crate::failure::{Failure, NO_SANDBOX, OrExit};
 use crate::guest::GuestFlags;
 use crate::instance::Instance;
+use crate::listing::Listing;
 use crate::policy::{PolicyFlags, Settings};
 use crate::terminal::print;
 

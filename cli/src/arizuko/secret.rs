@@ -6,8 +6,8 @@ use serde_json::json;
 use zeroize::Zeroizing;
 
 use super::control::recorded;
-use super::listing::Listing;
 use crate::instance::Instance;
+use crate::listing::Listing;
 use crate::policy::pieces;
 use crate::terminal::{inert, print, read_hidden, say};
 

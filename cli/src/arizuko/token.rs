@@ -7,8 +7,8 @@ use crackbox_store::legacy::OldRow;
 use serde_json::json;
 
 use super::control::Control;
-use super::listing::Listing;
 use crate::instance::Instance;
+use crate::listing::Listing;
 use crate::terminal::{inert, print};
 
 #[derive(clap::Subcommand)]

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
-use crackbox::{Profile, SecretValue};
+use crackbox::Profile;
 use crackbox_policy::{Admission, Denial, Grant, Host, Target};
 use http::Method;
 
@@ -15,6 +15,8 @@ use crate::terminal::inert;
 
 #[derive(clap::Args)]
 #[command(override_usage = "crackbox check [POLICY] [METHOD] <URL>")]
+#[command(after_help = "Example:
+  crackbox check --policy policy.toml POST https://api.example.com/v1/items")]
 pub(super) struct Check {
     /// A URL or HOST[:PORT], after a method if that is not GET
     #[arg(value_name = "[METHOD] URL", required = true, num_args = 1..=2)]
@@ -31,10 +33,7 @@ pub(crate) struct Question {
 
 impl Check {
     pub(super) fn run(self) -> Result<ExitCode, Failure> {
-        // No verdict depends on a secret's value.
-        let stand_in =
-            |name: &str, required| (required || Plan::variable(name).is_some()).then(|| SecretValue::new("-"));
-        let plan = self.policy.settings().and_then(|settings| Plan::with_values(&settings, &stand_in));
+        let plan = self.policy.settings().and_then(|settings| Plan::without_values(&settings));
         let profile = plan.or_exit(BAD_USAGE)?.profile;
         Ok(Question::parse(&self.request).or_exit(BAD_USAGE)?.answer(&profile))
     }

@@ -1,37 +1,20 @@
 //! `crackbox demo`: curl in the real sandbox, against an HTTPS origin on loopback. Every claim is checked.
 
-use std::net::SocketAddr;
-use std::num::NonZeroUsize;
 use std::path::Path;
-use std::process::{Command, ExitCode, Output, Stdio};
-use std::sync::Arc;
+use std::process::{Command, ExitCode, Output};
 
 use anyhow::{Context, Result, ensure};
-use crackbox::Authority;
-use crackbox_relay::server::{self, Protocol};
-use crackbox_relay::{Accepted, Workers, body};
-use http::{Response, header};
-use parking_lot::Mutex;
-use tokio_rustls::TlsAcceptor;
 
+use super::local_origin::{HOST, LocalOrigin, REAL_KEY, text};
 use crate::failure::{FAILED, Failure, NO_SANDBOX, OrExit};
+use crate::terminal::{Tone, paint};
 
-const HOST: &str = "api.demo.test";
-const REAL_KEY: &str = "sk-ant-the-real-key-0123456789abcdefghijk";
 const CURL_COULD_NOT_RESOLVE: i32 = 6;
 const CURL_COULD_NOT_CONNECT: i32 = 7;
 
-/// Answers each request with the key that it carried, and remembers those keys.
-struct Origin {
-    address: SocketAddr,
-    root: String,
-    keys: Arc<Mutex<Vec<String>>>,
-    _workers: Workers,
-}
-
 struct Demo<'a> {
     folder: &'a Path,
-    port: u16,
+    origin: &'a LocalOrigin,
     failures: usize,
 }
 
@@ -42,10 +25,9 @@ pub(super) fn run() -> Result<ExitCode, Failure> {
 
 fn show() -> Result<()> {
     Command::new("curl").arg("--version").output().context("the demo's client is curl; install it")?;
-    let (origin, folder) = (Origin::start()?, tempfile::tempdir()?);
-    std::fs::write(folder.path().join("origin-ca.pem"), &origin.root)?;
+    let (origin, folder) = (LocalOrigin::start()?, tempfile::tempdir()?);
     let port = origin.address.port();
-    let mut demo = Demo { folder: folder.path(), port, failures: 0 };
+    let mut demo = Demo { folder: folder.path(), origin: &origin, failures: 0 };
     println!("An HTTPS origin runs on {}, pinned as {HOST}. Each command below runs under:\n", origin.address);
     println!("  export API_KEY={REAL_KEY}\n  crackbox run --secret API_KEY@{HOST}:{port} -- …");
 
@@ -53,7 +35,7 @@ fn show() -> Result<()> {
     demo.claim("the sandbox holds a placeholder", text(&inside).starts_with("sk-ant-PLACEHOLDER-"));
 
     let reply = demo.step(&format!("curl -sS -H \"x-api-key: $API_KEY\" https://{HOST}:{port}/"))?;
-    let received = origin.keys.lock().join(", ");
+    let received = Vec::from_iter(origin.requests().into_iter().map(|(_, key)| key)).join(", ");
     demo.claim(&format!("the origin received the real key: {received}"), received == REAL_KEY);
     demo.claim(
         "its echo of the key came back as the placeholder",
@@ -69,7 +51,7 @@ fn show() -> Result<()> {
     demo.claim("without the proxy, its name gets NXDOMAIN", is_nxdomain);
 
     let direct = demo.step(&format!("curl -sSk https://{}/", origin.address))?;
-    let is_lost = direct.status.code() == Some(CURL_COULD_NOT_CONNECT) && origin.keys.lock().len() == 1;
+    let is_lost = direct.status.code() == Some(CURL_COULD_NOT_CONNECT) && origin.requests().len() == 1;
     demo.claim("a direct connection, even to the origin's own address, goes nowhere", is_lost);
 
     ensure!(demo.failures == 0, "{} of the demo's claims did not hold", demo.failures);
@@ -79,15 +61,10 @@ fn show() -> Result<()> {
 impl Demo<'_> {
     fn step(&self, script: &str) -> Result<Output> {
         println!("\n$ {script}");
-        let output = Command::new(std::env::current_exe()?)
-            .args(["run", "--secret", &format!("API_KEY@{HOST}:{}", self.port), "--upstream-ca", "origin-ca.pem"])
-            .args(["--add-host", &format!("{HOST}:127.0.0.1"), "--", "sh", "-c", script])
-            .current_dir(self.folder)
-            .env_clear()
-            .envs(std::env::var_os("PATH").map(|path| ("PATH", path)))
-            .envs([("API_KEY", REAL_KEY.as_ref()), ("CURL_HOME", self.folder), ("HOME", Path::new("/nonexistent"))])
-            .stdin(Stdio::null())
-            .output()?;
+        let mut run = self.origin.sandboxed(self.folder, script)?;
+        // Without the user's own variables and settings, it shows the same everywhere.
+        run.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path))).env("API_KEY", REAL_KEY);
+        let output = run.env("CURL_HOME", self.folder).env("HOME", "/nonexistent").output()?;
         let shown = text(&output);
         ensure!(output.status.code() != Some(NO_SANDBOX.into()), "{}", shown.trim().trim_start_matches("crackbox: "));
         ensure!(!shown.contains(REAL_KEY), "the sandbox saw the real key");
@@ -96,37 +73,7 @@ impl Demo<'_> {
     }
 
     fn claim(&mut self, claim: &str, holds: bool) {
-        println!("{} {claim}", if holds { "ok:" } else { "FAILED:" });
+        println!("{} {claim}", if holds { paint("ok:", Tone::Good) } else { paint("FAILED:", Tone::Bad) });
         self.failures += usize::from(!holds);
-    }
-}
-
-fn text(output: &Output) -> String {
-    String::from_utf8_lossy(&[&output.stdout[..], &output.stderr].concat()).into_owned()
-}
-
-impl Origin {
-    fn start() -> Result<Self> {
-        let authority = Authority::ephemeral()?;
-        let tls = TlsAcceptor::from(authority.server_config(&HOST.parse()?).map_err(anyhow::Error::from_boxed)?);
-        let (workers, listener) =
-            (Workers::start(NonZeroUsize::MIN)?, crackbox_relay::bind(([127, 0, 0, 1], 0).into())?);
-        let (address, keys) = (listener.local_addr()?, Arc::<Mutex<Vec<String>>>::default());
-        let seen = keys.clone();
-        let answer = move |request: http::Request<_>| {
-            let key = request.headers().get("x-api-key").and_then(|key| key.to_str().ok()).unwrap_or_default();
-            seen.lock().push(key.into());
-            let response = Response::builder().header(header::CONTENT_TYPE, "text/plain");
-            std::future::ready(response.body(body::full(format!("you sent {key}\n"))).map_err(Into::into))
-        };
-        workers.accept(listener, move |Accepted { stream, worker, .. }| {
-            let (handshake, answer) = (tls.accept(stream), answer.clone());
-            async move {
-                if let Ok(stream) = handshake.await {
-                    server::serve(stream, Protocol::Http2, &worker, answer).await;
-                }
-            }
-        })?;
-        Ok(Self { address, root: authority.certificate_pem().into(), keys, _workers: workers })
     }
 }

@@ -14,6 +14,8 @@ use crate::guest::BUNDLE_VARIABLES;
 use crate::terminal::{print, say};
 
 #[derive(clap::Args)]
+#[command(after_help = "Example:
+  eval \"$(crackbox env --instance main --folder corp/eng --ttl 8h)\"")]
 pub(super) struct Env {
     /// Give it this folder's stored rules and secrets
     #[arg(long, required_unless_present = "allow")]

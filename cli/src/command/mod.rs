@@ -1,16 +1,21 @@
 //! The subcommands of `crackbox`.
 
+mod approve;
 mod check;
 mod demo;
+mod doctor;
 mod env;
 mod health;
+mod learn;
+mod local_origin;
+mod log;
 mod original;
 mod run;
 mod serve;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 pub(crate) use self::check::Question;
 use crate::admin_client::{DaemonFlags, block_on};
@@ -20,11 +25,23 @@ use crate::{docker, terminal};
 /// Run code you do not trust. It can use your API keys but never sees them, and it reaches only the hosts you named.
 #[derive(Parser)]
 #[command(name = "crackbox", version, max_term_width = 120)]
+#[command(after_help = "Examples:
+  crackbox demo
+  crackbox run --allow example.com --secret API_KEY@api.example.com -- ./agent.sh
+  crackbox learn -o policy.toml -- npm ci")]
 enum Command {
     /// Show the main job on a built-in local origin; needs no network, root or Docker
     Demo,
     /// Confine one command, and exit with its status
     Run(Box<run::Run>),
+    /// Run a trusted command, and write the policy that it needed
+    Learn(Box<learn::Learn>),
+    /// Answer for the hosts that `--mode ask` is holding
+    Approve(approve::Approve),
+    /// Print audit lines as a table
+    Log(Box<log::Log>),
+    /// Try the sandboxes and the installed clients, and say how to mend what fails
+    Doctor(doctor::Doctor),
     /// Run the proxy: CONNECT, plain HTTP and SOCKS5 on one port
     Serve(Box<serve::Serve>),
     /// Print the verdict for a URL and the rule behind it; exit 0 if allowed and 1 if denied
@@ -47,6 +64,8 @@ enum Command {
     },
     /// Remove the containers and networks that killed runs left, and old sidecar images
     Gc,
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
     #[command(hide = true)]
     Sidecar,
 }
@@ -62,6 +81,11 @@ pub fn main() -> ExitCode {
     let outcome = match command {
         Command::Demo => demo::run(),
         Command::Run(run) => run.run(),
+        Command::Learn(learn) => learn.run(),
+        Command::Approve(approve) => approve.run().map(succeed).or_exit(FAILED),
+        Command::Log(log) => log.run().map(succeed).or_exit(FAILED),
+        Command::Doctor(doctor) => doctor.run().or_exit(FAILED),
+        Command::Completions { shell } => print_completions(shell).map(succeed).or_exit(FAILED),
         Command::Serve(serve) => serve.run(),
         Command::Check(check) => check.run(),
         Command::Env(env) => env.run().map(succeed).or_exit(FAILED),
@@ -77,6 +101,12 @@ pub fn main() -> ExitCode {
         }
     };
     outcome.unwrap_or_else(Failure::report)
+}
+
+fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "crackbox", &mut script);
+    terminal::print(&String::from_utf8_lossy(&script))
 }
 
 fn print_state(daemon: &DaemonFlags) -> anyhow::Result<()> {

@@ -1,28 +1,48 @@
 //! `crackbox run`: one command, confined.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
 
 use crate::docker::{self, ContainerFlags, SidecarFlags};
-use crate::failure::{BAD_USAGE, Failure, NO_SANDBOX, OrExit};
-use crate::guest::{GuestFlags, Launch};
-use crate::policy::{Plan, PolicyFlags};
+use crate::failure::{BAD_USAGE, FAILED, Failure, NO_SANDBOX, OrExit};
+use crate::guest::{Ending, GuestFlags, Launch};
+use crate::policy::{Plan, PolicyFlags, Settings};
+use crate::report::Report;
 #[cfg(target_os = "linux")]
 use crate::sandbox::run as in_namespaces;
 use crate::terminal::say;
 
 #[derive(clap::Args)]
 #[command(override_usage = "crackbox run [POLICY] [OPTIONS] -- <COMMAND>...")]
+#[command(after_help = "Examples:
+  crackbox run --allow example.com --secret API_KEY@api.example.com -- ./agent.sh
+  crackbox run --preset anthropic --mode ask -- ./agent.sh
+  crackbox run --policy ci.toml --report egress.md --fail-on-deny -- make test
+  crackbox run --image node:22 -v .:/work -w /work --policy policy.toml -- npm ci")]
 pub(super) struct Run {
     /// The command and its arguments
     #[arg(required_unless_present = "image", trailing_var_arg = true)]
     command: Vec<OsString>,
+    /// Write a summary of hosts, bytes, secrets and blocks: JSON if FILE ends in .json, else Markdown
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
+    /// Exit 1 if the command succeeded but something was blocked
+    #[arg(long)]
+    fail_on_deny: bool,
     #[command(flatten)]
-    guest: GuestFlags,
+    sandboxing: Sandboxing,
+}
+
+/// The flags that `run` and `learn` share.
+#[derive(clap::Args)]
+pub(super) struct Sandboxing {
     #[command(flatten)]
-    policy: PolicyFlags,
+    pub(super) guest: GuestFlags,
+    #[command(flatten)]
+    pub(super) policy: PolicyFlags,
     #[command(flatten)]
     container: ContainerFlags,
     #[command(flatten)]
@@ -32,20 +52,49 @@ pub(super) struct Run {
 impl Run {
     pub(super) fn run(self) -> Result<ExitCode, Failure> {
         crate::guard_memory();
-        let mut settings = self.policy.settings().or_exit(BAD_USAGE)?;
-        self.guest.add_to(&mut settings);
+        let mut settings = Settings::default();
+        self.sandboxing.add_to(&mut settings).or_exit(BAD_USAGE)?;
         let plan = Plan::new(&settings).or_exit(BAD_USAGE)?;
         if plan.place.is_named && plan.stored.is_none() {
             say!("without --folder, no stored rule or secret applies");
         }
-        let launch = Launch::new(plan, settings, &self.command, self.guest.quiet).or_exit(NO_SANDBOX)?;
-        let is_container = self.container.image.is_some();
-        if is_container { docker::run(launch, &self.container, &self.sidecar) } else { in_namespaces(launch) }
-            .or_exit(NO_SANDBOX)
+        let mut launch = Launch::new(plan, settings, &self.command, self.sandboxing.guest.quiet).or_exit(NO_SANDBOX)?;
+        let is_watched = self.report.is_some() || self.fail_on_deny;
+        let report = is_watched.then(|| Report::watch(&mut launch, self.report.as_deref())).transpose();
+        let report = report.or_exit(NO_SANDBOX)?;
+
+        let ending = self.sandboxing.confine(launch).or_exit(NO_SANDBOX)?;
+        let verdict = report.map_or(Ok(()), |report| {
+            let blocked = report.write(ending.status())?;
+            anyhow::ensure!(blocked == 0 || !self.fail_on_deny, "--fail-on-deny: {blocked} blocked");
+            Ok(())
+        });
+        match verdict {
+            Err(error) if ending.is_success() => return Err(error).or_exit(FAILED),
+            Err(error) => say!("{error:#}"),
+            Ok(()) => {}
+        }
+        Ok(ending.repeat())
+    }
+}
+
+impl Sandboxing {
+    pub(super) fn add_to(&self, settings: &mut Settings) -> Result<()> {
+        self.policy.add_to(settings).map(|()| self.guest.add_to(settings))
+    }
+
+    pub(super) fn confine(&self, launch: Launch) -> Result<Ending> {
+        let summary = launch.summary.clone();
+        let ending = match self.container.image {
+            Some(_) => Ending::Exited(docker::run(launch, &self.container, &self.sidecar)?),
+            None => in_namespaces(launch)?,
+        };
+        summary.print();
+        Ok(ending)
     }
 }
 
 #[cfg(not(target_os = "linux"))]
-fn in_namespaces(_: Launch) -> Result<ExitCode> {
+fn in_namespaces(_: Launch) -> Result<Ending> {
     anyhow::bail!("the namespace sandbox needs Linux; use --image")
 }

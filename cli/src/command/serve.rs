@@ -7,12 +7,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use crackbox::{Authority, Daemon, DnsAnswers, SecretValue, Tenancy};
+use crackbox::{Authority, Daemon, Desk, DnsAnswers, SecretValue, Tenancy};
 use crackbox_policy::{Target, parse_range};
 use crackbox_store::Store;
 use ipnet::IpNet;
 
 use crate::admin_client::SECRET_VARIABLE;
+use crate::approvals;
 use crate::audit_file::Destination;
 use crate::failure::{BAD_USAGE, FAILED, Failure, OrExit};
 use crate::instance::Instance;
@@ -24,6 +25,9 @@ use crate::terminal::say;
 const DRAIN_DEADLINE: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  crackbox serve --allow example.com --secret API_KEY@api.example.com
+  crackbox serve --instance main --listen :3128 --dns-listen :53")]
 pub(super) struct Serve {
     /// Where the proxy listens; :PORT means every interface
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:3128", value_parser = listen_address)]
@@ -89,7 +93,11 @@ impl Serve {
         }
 
         let (stored, has_tenants) = (plan.stored.take(), tenancy.is_some());
+        let desk = approvals::desk(&plan)?;
+        let lone_desk = desk.as_ref().filter(|_| !has_tenants);
+        let _socket = lone_desk.map(|desk| approvals::Socket::open(desk, &plan.place.instance()?)).transpose()?;
         let mut config = plan.into_config(authority);
+        (config.asker, config.admin.desk) = (desk.as_ref().map(Desk::asker), desk);
         config.dns_answers = self.dns_answer.unwrap_or(DnsAnswers::Forwarded);
         (config.audit, config.clients, config.tenancy) = (audit, self.clients, tenancy);
         let secret = instance.as_ref().map(|own| own.variable(SECRET_VARIABLE)).transpose()?.flatten();

@@ -13,8 +13,6 @@ mod sidecar_process;
 mod volumes;
 mod workload;
 
-use std::process::ExitCode;
-
 use anyhow::Result;
 
 use self::attach::Signals;
@@ -32,9 +30,10 @@ use crate::terminal::say;
 const DEFAULT_POOL: &str = "198.19.0.0/16";
 const PREFIX_LEN: u8 = 29;
 
-pub(crate) fn run(mut launch: Launch, flags: &ContainerFlags, sidecar: &SidecarFlags) -> Result<ExitCode> {
+pub(crate) fn run(mut launch: Launch, flags: &ContainerFlags, sidecar: &SidecarFlags) -> Result<u8> {
+    let _answers = launch.open_for_answers()?;
     let workload = Workload::new(&launch, flags)?;
-    let status = engine::with(async |engine| {
+    engine::with(async |engine| {
         let mut signals = Signals::watch()?;
         let images = async {
             pull::ensure(engine, flags.image(), launch.quiet).await?;
@@ -51,9 +50,7 @@ pub(crate) fn run(mut launch: Launch, flags: &ContainerFlags, sidecar: &SidecarF
             say!("cannot clean up; run `crackbox gc`: {error:#}");
         }
         status
-    })?;
-    launch.summary.print();
-    Ok(status.into())
+    })
 }
 
 /// A signal never cancels a request here, since what it made could appear after the clean-up.
@@ -87,7 +84,7 @@ async fn confine(
     let (latest, overlays) = tokio::sync::watch::channel(Default::default());
     let follow = move |overlay: &crackbox::Overlay| drop(latest.send(overlay.clone()));
     let _follower = launch.plan.stored.take().map(|stored| stored.follow(follow)).transpose()?;
-    sidecar.attend(launch.audit.take(), overlays, running).await
+    sidecar.attend(launch.audit.take(), launch.desk.as_ref().map(crackbox::Desk::asker), overlays, running).await
 }
 
 pub(crate) fn print_image(tag: Option<&str>) -> Result<()> {

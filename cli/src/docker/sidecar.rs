@@ -7,17 +7,18 @@ use anyhow::{Context, Result, bail};
 use bollard::container::{AttachContainerResults, LogOutput};
 use bollard::models::{ContainerCreateBody, HealthConfig, HostConfig, HostConfigLogConfig};
 use bollard::query_parameters::AttachContainerOptions;
-use crackbox::{AuditSink, Overlay, Record};
-use futures_util::{Stream, StreamExt};
+use crackbox::{Asker, AuditSink, Overlay};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, Stream, StreamExt};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 use tokio::time::timeout;
 
 use super::engine::{Engine, Plainly, pairs, texts};
 use super::image::USER;
 use super::litter::RunLabels;
 use super::network::Network;
-use super::sidecar_process::{Briefing, PROXY_PORT};
+use super::sidecar_process::{Briefing, FromSidecar, PROXY_PORT, ToSidecar};
 use crate::guest::Launch;
 use crate::policy::{HOST_ALIAS, Settings};
 use crate::terminal::say;
@@ -72,27 +73,45 @@ impl<'a> Sidecar<'a> {
         Ok(Self { authority_pem, engine, id, input, output })
     }
 
-    /// Relays the audit and the store's changes while `work` runs. Then stops the sidecar, while the clean-up that `work` returned goes on.
+    /// Relays the audit, questions and the store's changes while `work` runs. Then stops the sidecar, while the clean-up that `work` returned goes on.
     pub(super) async fn attend<T>(
         mut self,
         mut audit: Option<AuditSink>,
+        asker: Option<Asker>,
         mut overlays: watch::Receiver<Overlay>,
         work: impl Future<Output = (T, impl Future)>,
     ) -> T {
+        // Each question is a connection that the sidecar holds, so its own limit bounds them.
+        let (asked, mut questions) = mpsc::unbounded_channel();
         let mut relay = pin!(async {
             while let Some(lines) = self.output.next().await {
-                let records: Vec<Record> =
-                    serde_json::Deserializer::from_slice(&lines).into_iter().map_while(Result::ok).collect();
+                let mut records = Vec::new();
+                for line in serde_json::Deserializer::from_slice(&lines).into_iter().map_while(Result::ok) {
+                    match line {
+                        FromSidecar::Record(record) => records.push(*record),
+                        FromSidecar::Question(number, question) => drop(asked.send((number, question))),
+                    }
+                }
                 audit.iter_mut().for_each(|audit| audit(&records));
             }
         });
         let mut work = pin!(work);
         let update = async {
-            while overlays.changed().await.is_ok() {
-                let line = serde_json::to_string(&*overlays.borrow_and_update()).unwrap_or_default() + "\n";
+            let mut answers = FuturesUnordered::new();
+            loop {
+                let news = tokio::select! {
+                    Ok(()) = overlays.changed() => ToSidecar::Overlay(overlays.borrow_and_update().clone()),
+                    Some(answer) = answers.next() => answer,
+                    Some((number, question)) = questions.recv() => {
+                        let answer = move |allows| ToSidecar::Answer(number, allows);
+                        answers.extend(asker.as_ref().map(|ask| ask(question).map(answer)));
+                        continue;
+                    }
+                    else => std::future::pending().await,
+                };
+                let line = serde_json::to_string(&news).unwrap_or_default() + "\n";
                 let _ = self.input.write_all(line.as_bytes()).await;
             }
-            std::future::pending().await
         };
         let ended = tokio::select! {
             done = &mut work => Some(done),

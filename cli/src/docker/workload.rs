@@ -4,6 +4,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use base64::Engine as _;
+use base64::prelude::BASE64_STANDARD;
 use bollard::models::{ContainerCreateBody, HostConfig, NetworkingConfig};
 use bollard::query_parameters::UploadToContainerOptions;
 use crackbox_relay::tls::SYSTEM_BUNDLES;
@@ -15,11 +17,15 @@ use super::litter::RunLabels;
 use super::network::{Network, endpoint_at};
 use super::sidecar_process::PROXY_PORT;
 use super::volumes::Volumes;
-use crate::guest::{self, BUNDLE_PATH, Environment, Launch};
+use crate::guest::{BUNDLE_PATH, Environment, JAVA_STORE_PATH, Launch, trust};
 use crate::policy::Plan;
 
 /// Where `update-ca-certificates` finds it, if the command rebuilds the system's bundle.
 const LOCAL_ROOT: &str = "/usr/local/share/ca-certificates/crackbox.crt";
+
+/// Chromium and Chrome read these for any user, whose home folder we do not know.
+const BROWSER_POLICIES: [&str; 2] =
+    ["/etc/chromium/policies/managed/crackbox.json", "/etc/opt/chrome/policies/managed/crackbox.json"];
 
 pub(super) struct Workload<'a> {
     pub(super) flags: &'a ContainerFlags,
@@ -43,7 +49,7 @@ impl<'a> Workload<'a> {
         launch: &Launch,
     ) -> Result<String> {
         let (flags, plan, mut environment) = (self.flags, &launch.plan, Environment::default());
-        environment.wire(&guest::proxy_url(SocketAddr::from((network.sidecar(), PROXY_PORT))));
+        environment.wire(SocketAddr::from((network.sidecar(), PROXY_PORT)));
         environment.finish(&plan.confinement.env, &plan.profile);
         let variables =
             environment.variables.iter().map(|(name, value)| format!("{}={}", name.display(), value.display()));
@@ -94,14 +100,17 @@ impl<'a> Workload<'a> {
         // A copy into a volume would land on the host.
         let is_free = |path: &&str| !self.volumes.targets.iter().any(|target| Path::new(path).starts_with(target));
         ensure!(is_free(&BUNDLE_PATH), "a volume covers {BUNDLE_PATH}; mount it further down");
-        let (bundle, mut archive) = (plan.bundle(authority_pem), tar::Builder::new(Vec::new()));
-        for path in SYSTEM_BUNDLES.into_iter().chain([BUNDLE_PATH, LOCAL_ROOT]).filter(is_free) {
-            image::append(
-                &mut archive,
-                path,
-                0o644,
-                if path == LOCAL_ROOT { authority_pem } else { &bundle }.as_bytes(),
-            )?;
+        let (bundle, own_roots) = (plan.bundle(authority_pem), format!("{authority_pem}{}", plan.extra_roots));
+        let encoded = Vec::from_iter(trust::certificates(&own_roots).iter().map(|der| BASE64_STANDARD.encode(der)));
+        let browser_policy = serde_json::json!({"CACertificates": encoded}).to_string();
+        let (java, nss) = (trust::java_store(&bundle), trust::nss_database(&own_roots)?);
+        let nss_path = format!("/root/{}/{}", trust::NSS_FOLDER, trust::NSS_FILE);
+        let files = SYSTEM_BUNDLES.into_iter().chain([BUNDLE_PATH]).map(|path| (path, bundle.as_bytes()));
+        let files = files.chain(BROWSER_POLICIES.map(|path| (path, browser_policy.as_bytes())));
+        let files = files.chain([(LOCAL_ROOT, authority_pem.as_bytes()), (JAVA_STORE_PATH, &java), (&nss_path, &nss)]);
+        let mut archive = tar::Builder::new(Vec::new());
+        for (path, content) in files.filter(|(path, _)| is_free(path)) {
+            image::append(&mut archive, path, 0o644, content)?;
         }
         let options = UploadToContainerOptions { path: "/".into(), ..Default::default() };
         let copied =

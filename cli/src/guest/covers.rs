@@ -22,6 +22,8 @@ pub(crate) enum Cover {
     Private,
     /// The host's, read-only.
     Exposed,
+    /// As it is, but writable, and what is written ends with the run. It need not exist.
+    Scratch,
     /// The host's.
     Writable,
     /// As it is, but it cannot be renamed or removed.
@@ -94,8 +96,14 @@ impl Stack {
     }
 
     fn hide_state(&mut self, path: &Path) -> Result<()> {
-        // Otherwise the sandbox could make it, with a certificate authority of its own choosing.
-        if path.ancestors().find_map(real_path).is_some_and(|existing| self.is_writable(&existing)) {
+        // Otherwise the sandbox could make it, with a certificate authority of its own choosing, or see what is made later.
+        let is_in_sight =
+            |existing: PathBuf| existing.parent().is_some() && self.cover_of(&existing) != Some(Cover::Private);
+        if path
+            .ancestors()
+            .find_map(real_path)
+            .is_some_and(|existing| self.is_writable(&existing) || is_in_sight(existing))
+        {
             let _ = DirBuilder::new().recursive(true).mode(0o700).create(path);
         }
         let Some(real) = real_path(path) else { return Ok(()) };
@@ -161,7 +169,7 @@ fn trail(path: &Path) -> Vec<PathBuf> {
     }
 }
 
-fn homes() -> Vec<PathBuf> {
+pub(crate) fn homes() -> Vec<PathBuf> {
     let listed = nix::unistd::User::from_uid(nix::unistd::geteuid()).ok().flatten().map(|user| user.dir);
     let mut homes: Vec<_> =
         std::env::home_dir().into_iter().chain(listed).filter_map(|home| home.canonicalize().ok()).collect();

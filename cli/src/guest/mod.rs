@@ -3,7 +3,9 @@
 pub(crate) mod covers;
 mod credential_files;
 mod credentials;
+mod ending;
 mod flags;
+pub(crate) mod trust;
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -11,11 +13,14 @@ use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
-use crackbox::{AuditSink, Profile};
+use crackbox::{AuditSink, Desk, Profile, Record};
 
+pub(crate) use self::ending::Ending;
 pub(crate) use self::flags::GuestFlags;
+use crate::approvals;
 use crate::audit_file::Destination;
 use crate::instance::Instance;
 use crate::policy::{Plan, Settings};
@@ -23,6 +28,7 @@ use crate::summary::Summary;
 
 /// Where the sandbox finds the system's roots, those of `--upstream-ca`, and our own.
 pub(crate) const BUNDLE_PATH: &str = "/run/crackbox/ca-bundle.pem";
+pub(crate) const JAVA_STORE_PATH: &str = "/run/crackbox/truststore.jks";
 /// A shorter value turns up inside other text by chance, so it is replaced only where it stands alone.
 pub(crate) const MIN_SOUGHT: usize = 8;
 
@@ -73,6 +79,10 @@ pub(crate) struct Launch {
     pub(crate) audit: Option<AuditSink>,
     pub(crate) summary: Summary,
     pub(crate) quiet: bool,
+    /// Set in ask mode.
+    pub(crate) desk: Option<Arc<Desk>>,
+    /// Whether a connection to a bare address is taken in to be recorded, where it would else have no route.
+    pub(crate) sees_every_address: bool,
 }
 
 #[derive(Default)]
@@ -80,6 +90,7 @@ pub(crate) struct Environment {
     pub(crate) variables: BTreeMap<OsString, OsString>,
     /// Left out because they look like credentials.
     pub(crate) withheld: Vec<String>,
+    proxy: Option<SocketAddr>,
 }
 
 impl Launch {
@@ -89,10 +100,33 @@ impl Launch {
         // Opened first, so that the file exists to be protected.
         let audit = plan.audit.as_ref().unwrap_or(&Destination::Off).open(std::io::stderr())?;
         let audit = if plan.stored.is_some() { plan.place.with_history(audit)? } else { audit };
-        let summary = Summary::default();
-        let audit = if quiet { audit } else { Some(summary.sink(audit)) };
+        let (summary, desk) = (Summary::default(), approvals::desk(&plan)?);
         let command = command.iter().map(|word| without_secrets(word, &plan.profile)).collect();
-        Ok(Self { plan, settings, command, state, audit, summary, quiet })
+        let noted = summary.clone();
+        let mut launch =
+            Self { plan, settings, command, state, audit, summary, quiet, desk, sees_every_address: false };
+        if !quiet {
+            launch.observe(move |record| noted.note(record));
+        }
+        Ok(launch)
+    }
+
+    /// Shows `observer` each audit record.
+    pub(crate) fn observe(&mut self, observer: impl Fn(&Record) + Send + 'static) {
+        let mut next = self.audit.take();
+        self.audit = Some(Box::new(move |records| {
+            records.iter().for_each(&observer);
+            next.iter_mut().for_each(|next| next(records));
+        }));
+    }
+
+    /// In ask mode, lets `crackbox approve` find this run. It starts a thread.
+    pub(crate) fn open_for_answers(&self) -> anyhow::Result<Option<approvals::Socket>> {
+        let Some(desk) = &self.desk else { return Ok(None) };
+        if !self.quiet {
+            crate::terminal::say!("unlisted hosts will wait for `crackbox approve` in another terminal");
+        }
+        approvals::Socket::open(desk, &self.plan.place.instance()?).map(Some)
     }
 }
 
@@ -115,9 +149,10 @@ impl Environment {
     }
 
     /// Points clients at the proxy and the bundle.
-    pub(crate) fn wire(&mut self, proxy_url: &str) {
-        crackbox::proxy_variables(proxy_url).for_each(|(name, value)| self.set(&name, value));
+    pub(crate) fn wire(&mut self, proxy: SocketAddr) {
+        crackbox::proxy_variables(&format!("http://{proxy}")).for_each(|(name, value)| self.set(&name, value));
         BUNDLE_VARIABLES.into_iter().for_each(|name| self.set(name, BUNDLE_PATH));
+        self.proxy = Some(proxy);
     }
 
     /// Applies `--env`, and then puts placeholders wherever a real value would be.
@@ -127,19 +162,26 @@ impl Environment {
                 self.set(name, value);
             }
         }
+        self.proxy.into_iter().for_each(|proxy| self.wire_java(proxy));
         self.variables.values_mut().for_each(|value| *value = without_secrets(value, profile));
         profile.secrets().for_each(|secret| self.set(secret.name(), secret.placeholder()));
         self.withheld.retain(|name| !self.variables.contains_key(OsStr::new(name)));
         self.withheld.sort();
     }
 
-    fn set(&mut self, name: &str, value: impl Into<OsString>) {
+    /// The JVM reads none of the usual variables. Of two options the later counts, so the user's own stay in front.
+    fn wire_java(&mut self, proxy: SocketAddr) {
+        let (host, port) = (proxy.ip(), proxy.port());
+        let options = self.variables.entry("JAVA_TOOL_OPTIONS".into()).or_default();
+        for scheme in ["http", "https"] {
+            options.push(format!(" -D{scheme}.proxyHost={host} -D{scheme}.proxyPort={port}"));
+        }
+        options.push(format!(" -Djavax.net.ssl.trustStore={JAVA_STORE_PATH} -Djavax.net.ssl.trustStoreType=JKS"));
+    }
+
+    pub(crate) fn set(&mut self, name: &str, value: impl Into<OsString>) {
         self.variables.insert(name.into(), value.into());
     }
-}
-
-pub(crate) fn proxy_url(address: SocketAddr) -> String {
-    format!("http://{address}")
 }
 
 /// The caller's shell expands `$API_KEY` before we start, so an argument may hold the real value.

@@ -21,10 +21,11 @@ enum Shape {
     Pairs(char),
 }
 
-const KEYS: [(&str, Shape); 23] = [
+const KEYS: [(&str, Shape); 24] = [
     ("add-host", Shape::Pairs(':')),
     ("allow", Shape::List),
     ("allow-private", Shape::List),
+    ("ask-timeout", Shape::One),
     ("audit", Shape::One),
     ("data-dir", Shape::One),
     ("deny", Shape::List),
@@ -80,8 +81,20 @@ pub(super) fn load(path: &Path, settings: &mut Settings) -> Result<()> {
     Ok(())
 }
 
+pub(super) fn canonical_key(written: &str) -> String {
+    written.trim().trim_start_matches('-').to_ascii_lowercase().replace('_', "-")
+}
+
+pub(crate) fn key_named(written: &str) -> Result<&'static str> {
+    known_key(written).map(|(name, _)| name)
+}
+
+pub(super) fn takes_one(key: &str) -> bool {
+    KEYS.contains(&(key, Shape::One))
+}
+
 fn known_key(written: &str) -> Result<(&'static str, Shape)> {
-    let key = written.trim().trim_start_matches('-').to_ascii_lowercase().replace('_', "-");
+    let key = canonical_key(written);
     if let Some(known) = KEYS.into_iter().find(|(name, _)| *name == key) {
         return Ok(known);
     }
@@ -116,6 +129,9 @@ impl Source<'_> {
                     format!("{prefix}{text}")
                 };
                 into.push(Setting { key: key.into(), value, place: Some(place) });
+            }
+            (DeValue::Integer(seconds), _) if key == "ask-timeout" => {
+                into.push(Setting { key: key.into(), value: seconds.to_string(), place: Some(place) });
             }
             (DeValue::Array(items), Shape::List | Shape::Paths | Shape::Pairs(_)) => {
                 items.iter().try_for_each(|item| self.collect(key, shape, prefix, item, into))?;

@@ -4,7 +4,8 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use super::{Settings, file};
+use super::Settings;
+use crate::instance::Instance;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Policy")]
@@ -45,9 +46,12 @@ pub(crate) struct PolicyFlags {
     /// The resolver to ask [default: the system's]
     #[arg(long, value_name = "HOST:PORT")]
     dns_upstream: Option<String>,
-    /// report passes unlisted public hosts and records them [default: enforce]
-    #[arg(long, value_name = "enforce|report")]
+    /// report passes unlisted public hosts and records them; ask holds them for `crackbox approve` [default: enforce]
+    #[arg(long, value_name = "enforce|report|ask")]
     mode: Option<String>,
+    /// How long a question waits before it is denied [default: 120s]
+    #[arg(long, value_name = "TIME")]
+    ask_timeout: Option<String>,
     /// silent closes a denied connection instead of answering 403 [default: explain]
     #[arg(long, value_name = "explain|silent")]
     deny_style: Option<String>,
@@ -69,12 +73,18 @@ pub(crate) struct PolicyFlags {
 }
 
 impl PolicyFlags {
-    /// Files come first, so that a flag overrides them.
+    pub(crate) fn files(&self) -> &[PathBuf] {
+        &self.policy
+    }
+
     pub(crate) fn settings(&self) -> Result<Settings> {
         let mut settings = Settings::default();
-        for path in &self.policy {
-            file::load(path, &mut settings)?;
-        }
+        self.add_to(&mut settings).map(|()| settings)
+    }
+
+    /// Files come first, so that a flag overrides them.
+    pub(crate) fn add_to(&self, settings: &mut Settings) -> Result<()> {
+        self.policy.iter().try_for_each(|path| settings.load(path))?;
         settings.add("allow", &self.allow);
         settings.add("deny", &self.deny);
         settings.add("secret", &self.secret);
@@ -93,6 +103,20 @@ impl PolicyFlags {
         settings.add("data-dir", &self.data_dir);
         settings.add("folder", &self.folder);
         settings.add("user", &self.user);
-        Ok(settings)
+        settings.add("ask-timeout", &self.ask_timeout);
+        add_earlier_answers(settings)
     }
+}
+
+/// With no policy file of its own, ask mode keeps its lasting answers in the data folder.
+fn add_earlier_answers(settings: &mut Settings) -> Result<()> {
+    let last = |key: &str| settings.list.iter().rfind(|setting| setting.key == key).map(|setting| setting.value.trim());
+    if settings.main_file.is_some() || !last("mode").is_some_and(|mode| mode.eq_ignore_ascii_case("ask")) {
+        return Ok(());
+    }
+    let folder = last("data-dir").map(|folder| Ok(Instance { folder: folder.into() }));
+    let instance = last("instance").map(Instance::named).or(folder).unwrap_or_else(Instance::default)?;
+    let path = instance.folder.join("approved.toml");
+    settings.main_file = Some(path.clone());
+    if path.exists() { settings.load(&path) } else { Ok(()) }
 }

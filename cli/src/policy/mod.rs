@@ -1,5 +1,6 @@
 //! POLICY: flags and TOML files become one list of [`Setting`]s, which becomes a [`Plan`].
 
+pub(crate) mod edit;
 mod file;
 mod flags;
 mod plan;
@@ -7,10 +8,11 @@ mod preset;
 mod secrets;
 mod stored;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::file::key_named;
 pub(crate) use self::flags::PolicyFlags;
 pub(crate) use self::plan::{Confinement, HOST_ALIAS, Plan};
 pub(crate) use self::stored::laid_over;
@@ -30,9 +32,16 @@ pub(crate) struct Settings {
     pub(crate) list: Vec<Setting>,
     /// The files that they came from.
     pub(crate) files: Vec<PathBuf>,
+    /// The last of those that was named, and not included by another.
+    pub(crate) main_file: Option<PathBuf>,
 }
 
 impl Settings {
+    pub(crate) fn load(&mut self, path: &Path) -> anyhow::Result<()> {
+        self.main_file = Some(path.into());
+        file::load(path, self)
+    }
+
     pub(crate) fn add<T: AsRef<str>>(&mut self, key: &str, values: impl IntoIterator<Item = T>) {
         let setting = |value: T| Setting { key: key.into(), value: value.as_ref().into(), place: None };
         self.list.extend(values.into_iter().map(setting));

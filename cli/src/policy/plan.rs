@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use crackbox::{Authority, Config, DenyStyle, Profile, SecretValue, UpstreamProxy};
@@ -19,6 +20,8 @@ use crate::text_file;
 /// The machine that a sandbox runs on, whose loopback is not the sandbox's own.
 pub(crate) const HOST_ALIAS: &str = "host.crackbox.internal";
 
+const ASK_TIMEOUT: Duration = Duration::from_secs(120);
+
 pub(crate) struct Plan {
     pub(crate) profile: Profile,
     pub(crate) place: Place,
@@ -26,6 +29,11 @@ pub(crate) struct Plan {
     pub(crate) stored: Option<Stored>,
     /// The system's, and those of `--upstream-ca`.
     pub(crate) roots: String,
+    /// Those of `--upstream-ca` alone.
+    pub(crate) extra_roots: String,
+    /// Where ask mode saves an answer that no folder takes.
+    pub(crate) answers_file: Option<PathBuf>,
+    pub(crate) ask_timeout: Duration,
     pub(crate) audit: Option<Destination>,
     pub(crate) confinement: Confinement,
     upstream: Upstream,
@@ -56,6 +64,7 @@ struct Draft {
     policy: Policy,
     secrets: Declarations,
     extra_roots: String,
+    ask_timeout: Option<Duration>,
     audit: Option<Destination>,
     confinement: Confinement,
     upstream: Upstream,
@@ -66,6 +75,13 @@ impl Plan {
     /// Takes the secrets' values from the environment.
     pub(crate) fn new(settings: &Settings) -> Result<Self> {
         Self::with_values(settings, &|name, _| Self::variable(name))
+    }
+
+    /// For commands that send nothing, and so need no secret's value.
+    pub(crate) fn without_values(settings: &Settings) -> Result<Self> {
+        Self::with_values(settings, &|name, required| {
+            (required || Self::variable(name).is_some()).then(|| SecretValue::new("-"))
+        })
     }
 
     /// `value_of` is given a secret's name, and whether it is required.
@@ -99,7 +115,19 @@ impl Plan {
         if let Some(stored) = &mut stored {
             (stored.base, profile) = (profile.clone(), stored.overlay.over(&profile)?);
         }
-        Ok(Self { profile, place, stored, roots, audit, confinement, upstream, deny_style: draft.deny_style })
+        Ok(Self {
+            extra_roots: draft.extra_roots,
+            answers_file: settings.main_file.clone(),
+            ask_timeout: draft.ask_timeout.unwrap_or(ASK_TIMEOUT),
+            profile,
+            place,
+            stored,
+            roots,
+            audit,
+            confinement,
+            upstream,
+            deny_style: draft.deny_style,
+        })
     }
 
     /// From the variable `name`, or else from the file that `name_FILE` names, as Docker's secrets are given.
@@ -155,8 +183,12 @@ impl Draft {
             "mode" => self.policy.set_mode(match word().as_str() {
                 "enforce" => Mode::Enforce,
                 "report" => Mode::Report,
-                _ => bail!("{value:?} is not a mode; write enforce or report"),
+                "ask" => Mode::Ask,
+                _ => bail!("{value:?} is not a mode; write enforce, report or ask"),
             }),
+            "ask-timeout" => {
+                self.ask_timeout = Some(Duration::from_secs(crate::seconds(value).map_err(anyhow::Error::msg)?.into()))
+            }
             "deny-style" => {
                 self.deny_style = match word().as_str() {
                     "explain" => DenyStyle::Explain,

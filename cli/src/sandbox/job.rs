@@ -5,7 +5,6 @@
 
 use std::fs::File;
 use std::io::{self, IsTerminal};
-use std::process::ExitCode;
 
 use nix::sys::signal::Signal::{self, *};
 use nix::sys::signal::{SigSet, killpg, raise};
@@ -15,6 +14,7 @@ use rustix::termios::{tcgetpgrp, tcsetpgrp};
 
 use super::channel::Order;
 use super::sys;
+use crate::guest::Ending;
 
 const FORWARDED: [Signal; 12] =
     [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH, SIGTSTP, SIGTTIN, SIGTTOU, SIGCONT];
@@ -27,16 +27,6 @@ pub(super) struct Job {
     has_lent_terminal: bool,
     /// A stop was passed on, so the command's stopping is the caller's doing.
     was_told_to_stop: bool,
-}
-
-/// How the command ended.
-pub(super) enum Ending {
-    Exited(u8),
-    Killed {
-        signal: i32,
-        /// By a key that the caller's process group would have felt too.
-        from_terminal: bool,
-    },
 }
 
 impl Job {
@@ -123,19 +113,11 @@ impl Drop for Job {
     }
 }
 
-impl Ending {
-    /// Ends as the command did. A shell script stops on Ctrl-C only if it gets the signal and its child dies of it.
-    pub(super) fn repeat(self) -> ExitCode {
-        match self {
-            Self::Exited(status) => status.into(),
-            Self::Killed { signal: number, from_terminal } => {
-                if let Ok(signal) = Signal::try_from(number) {
-                    sys::restore_default_action(number);
-                    let _ = if from_terminal { killpg(getpgrp(), signal) } else { raise(signal) };
-                    let _ = SigSet::from(signal).thread_unblock();
-                }
-                (128 + number as u8).into()
-            }
-        }
+/// Returns only if that signal does not end a process.
+pub(crate) fn die_of(number: i32, with_group: bool) {
+    if let Ok(signal) = Signal::try_from(number) {
+        sys::restore_default_action(number);
+        let _ = if with_group { killpg(getpgrp(), signal) } else { raise(signal) };
+        let _ = SigSet::from(signal).thread_unblock();
     }
 }

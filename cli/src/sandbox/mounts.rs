@@ -14,10 +14,11 @@ use rustix::mount::{
     move_mount, open_tree,
 };
 
+use super::scratch::Scratch;
 use super::sys;
 use super::view::View;
-use crate::guest::BUNDLE_PATH;
 use crate::guest::covers::Cover;
+use crate::guest::{BUNDLE_PATH, JAVA_STORE_PATH, trust};
 
 const DEVICES: [&str; 6] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/tty"];
 const DEVICE_LINKS: [(&str, &str); 5] = [
@@ -50,11 +51,22 @@ pub(super) fn build(view: &View) -> Result<()> {
     }
     fill_dev(devices).context("cannot make /dev")?;
     let empty_file = write_own_files(view).context("cannot write to /run")?;
-    let mut hidden_folders = Vec::new();
+    let (mut hidden_folders, mut scratch) = (Vec::new(), Scratch::new());
+    let caches = layers.iter().filter(|(_, cover)| *cover == Cover::Scratch).map(|(path, _)| *path);
+    let places = Vec::from_iter(caches.chain(view.nss.iter().map(|(folder, _)| folder.as_ref())));
+    scratch.make_places(&places).context("cannot make caches")?;
     for ((path, cover), tree) in layers.iter().zip(trees) {
+        if *cover == Cover::Scratch {
+            // A cover above it may have buried its place.
+            scratch.make_places(if path.exists() { &[] } else { &places }).with_context(|| about(path))?;
+            scratch.lay(path).with_context(|| about(path))?;
+        }
         hidden_folders.extend(lay(path, *cover, tree, &empty_file).with_context(|| about(path))?);
     }
-    for folder in hidden_folders {
+    if let Some((folder, roots)) = &view.nss {
+        scratch.lay_nss(folder.as_ref(), roots).context("cannot make the NSS database")?;
+    }
+    for folder in hidden_folders.into_iter().chain(scratch.finish()) {
         sys::restrict_mount(folder.as_fd(), c"", READ_ONLY, false)?;
     }
     replace_host_files(view).context("cannot replace files in /etc")?;
@@ -126,6 +138,7 @@ fn write_own_files(view: &View) -> io::Result<PathBuf> {
     let folder = own_file("");
     fs::create_dir(&folder)?;
     view.files.iter().try_for_each(|(name, text, _)| fs::write(own_file(name), text))?;
+    fs::write(JAVA_STORE_PATH, trust::java_store(&fs::read_to_string(BUNDLE_PATH)?))?;
     File::create(own_file("empty"))?;
     attach(&copy(&folder, READ_ONLY)?, &folder)?;
     Ok(own_file("empty"))
@@ -150,7 +163,7 @@ fn mount_proc() -> io::Result<()> {
     Ok(())
 }
 
-fn tmpfs(path: &Path, options: &CStr) -> io::Result<()> {
+pub(super) fn tmpfs(path: &Path, options: &CStr) -> io::Result<()> {
     Ok(mount("tmpfs", path, "tmpfs", MountFlags::NOSUID | MountFlags::NODEV, options)?)
 }
 
@@ -167,7 +180,7 @@ fn attach(tree: &OwnedFd, path: &Path) -> io::Result<()> {
 }
 
 /// Attaches `tree`, first making a place for it if that is inside a private or hidden folder.
-fn place(tree: &OwnedFd, path: &Path) -> io::Result<()> {
+pub(super) fn place(tree: &OwnedFd, path: &Path) -> io::Result<()> {
     if path.symlink_metadata().is_err() {
         if rustix::fs::FileType::from_raw_mode(rustix::fs::fstat(tree)?.st_mode).is_dir() {
             fs::create_dir_all(path)?;

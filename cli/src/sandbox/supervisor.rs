@@ -14,8 +14,9 @@ use rustix::fs::{FileType, MemfdFlags, fstat, memfd_create};
 use rustix::io::{FdFlags, fcntl_setfd};
 
 use super::channel::{Channel, Report, Role, ready};
-use super::job::{Ending, Job};
+use super::job::Job;
 use super::{Spec, keeper, network, wiring};
+use crate::guest::Ending;
 use crate::terminal::say;
 
 /// Attempts read from the watch before signals and reports get their turn.

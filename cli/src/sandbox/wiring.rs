@@ -33,11 +33,11 @@ pub(super) struct Wiring {
 }
 
 impl Wiring {
-    pub(super) fn new(profile: &Profile) -> Self {
-        let reports = profile.policy().mode() == Mode::Report;
-        let mut wiring = Self { any_port: reports, ..Self::default() };
+    pub(super) fn new(profile: &Profile, sees_every_address: bool) -> Self {
+        let passes_unlisted = profile.policy().mode() != Mode::Enforce;
+        let mut wiring = Self { any_port: passes_unlisted, ..Self::default() };
         wiring.ports.extend([DNS_ADDRESS.port(), PROXY_ADDRESS.port()].into_iter().chain(Ports::WEB));
-        wiring.routes.extend(reports.then_some(IpNet::from(Ipv4Net::default())));
+        wiring.routes.extend((passes_unlisted || sees_every_address).then_some(IpNet::from(Ipv4Net::default())));
         for rule in profile.policy().allow_rules() {
             let mut local = None;
             match rule.hosts() {

@@ -1,38 +1,27 @@
 //! The admin API's routes. Replies are built field by field, so that no stored value can slip into one.
 
 use std::collections::{BTreeMap, HashMap};
-use std::fmt::Display;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use crackbox_policy::Folder;
-use crackbox_relay::body::{self, Body};
-use crackbox_store::{StoreError, timestamp};
-use http::{HeaderValue, Response, StatusCode, header, request::Parts};
-use http_body_util::{BodyExt, Limited};
+use crackbox_relay::body::Body;
+use crackbox_store::timestamp;
+use http::{Response, StatusCode, request::Parts};
 use hyper::body::Incoming;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
+use super::reply::{Problem, Reply, json_reply, no_content, read_body, reply};
 use super::request::Wish;
-use super::{Api, Ends};
+use super::{Api, Ends, approvals};
 use crate::directory::{ID_PREFIX, Identity, password_hash};
 use crate::tenants::{RegisterError, Registration};
 use crate::wiring::proxy_variables;
 
-const MAX_BODY: usize = 4 << 20;
-const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_PAGE: usize = 1000;
-
-type Reply = Result<Response<Body>, Problem>;
-
-pub(super) struct Problem {
-    status: StatusCode,
-    text: String,
-    allow: Option<&'static str>,
-}
 
 impl Api {
     pub(super) async fn dispatch(self: Arc<Self>, request: &Parts, body: Incoming, ends: Option<Ends>) -> Reply {
@@ -42,32 +31,31 @@ impl Api {
             ("/health", _) => return Ok(self.health().await),
             ("/v1/register" | "/v1/unregister", _) => "POST",
             ("/v1/state", _) => "GET, HEAD, POST",
-            ("/v1/ca" | "/metrics", _) => "GET, HEAD",
+            ("/v1/ca" | "/metrics" | approvals::PATH, _) => "GET, HEAD",
+            _ if path.starts_with(approvals::PATH) => "POST",
             ("/v1/sandboxes", _) => "GET, HEAD, POST",
             (_, Some(_)) => "GET, HEAD, DELETE",
             _ => return Err(Problem::new(StatusCode::NOT_FOUND, "no such route")),
         };
         let method = request.method.clone();
         if !allow.split(", ").any(|known| known == method) {
-            return Err(Problem {
-                allow: Some(allow),
-                ..Problem::new(StatusCode::METHOD_NOT_ALLOWED, format!("use {allow}"))
-            });
+            return Err(Problem::wrong_method(allow));
         }
         self.authorize(request, ends)?;
-        let Ok(Ok(body)) = timeout(BODY_TIMEOUT, Limited::new(body, MAX_BODY).collect()).await else {
-            return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "a body is at most 4 MiB, sent within 30 s"));
-        };
+        let body = read_body(body).await?;
         let query =
             url::form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes()).into_owned().collect();
         let answer = move || {
-            let wish = || Wish::parse(&body.to_bytes());
+            let wish = || Wish::parse(&body);
             match (method.as_str(), path.as_str(), id) {
                 (_, "/v1/register", _) => self.register(wish()?),
                 (_, "/v1/unregister", _) => self.unregister(&wish()?),
                 (_, "/v1/state", _) => Ok(self.state()),
                 (_, "/v1/ca", _) => Ok(reply("application/x-pem-file", self.shared.authority.certificate_pem().into())),
                 (_, "/metrics", _) => Ok(reply(super::metrics::MEDIA_TYPE, self.metrics.render(self.tenants.counts()))),
+                _ if path.starts_with(approvals::PATH) => {
+                    approvals::respond(self.options.desk.as_deref(), &method, &path, &body)
+                }
                 ("POST", ..) => self.create(wish()?, ends),
                 (_, _, None) => self.list(&query),
                 ("DELETE", _, Some(id)) => self.tenants.unregister(&id)?.then(no_content).ok_or_else(no_such_sandbox),
@@ -183,55 +171,8 @@ fn address_of(registration: &Registration) -> Option<IpAddr> {
     if let Identity::Address(address) = registration.identity { Some(address) } else { None }
 }
 
-fn reply(media_type: &'static str, text: String) -> Response<Body> {
-    let mut response = Response::new(body::full(text));
-    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
-    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    response
-}
-
-fn json_reply(status: StatusCode, value: &Value) -> Response<Body> {
-    let mut response = reply("application/json", format!("{value}\n"));
-    *response.status_mut() = status;
-    response
-}
-
-fn no_content() -> Response<Body> {
-    let mut response = Response::new(body::empty());
-    *response.status_mut() = StatusCode::NO_CONTENT;
-    response
-}
-
 fn no_such_sandbox() -> Problem {
     Problem::new(StatusCode::NOT_FOUND, "no such sandbox")
-}
-
-impl Problem {
-    pub(super) fn new(status: StatusCode, text: impl Display) -> Self {
-        Self { status, text: text.to_string(), allow: None }
-    }
-
-    pub(super) fn into_response(self) -> Response<Body> {
-        let mut response = reply("text/plain; charset=utf-8", self.text + "\n");
-        *response.status_mut() = self.status;
-        let challenge = (self.status == StatusCode::UNAUTHORIZED).then_some((header::WWW_AUTHENTICATE, "Bearer"));
-        let fields = self.allow.map(|allow| (header::ALLOW, allow)).into_iter().chain(challenge);
-        response.headers_mut().extend(fields.map(|(name, value)| (name, HeaderValue::from_static(value))));
-        response
-    }
-}
-
-impl From<String> for Problem {
-    fn from(text: String) -> Self {
-        Self::new(StatusCode::BAD_REQUEST, text)
-    }
-}
-
-impl From<StoreError> for Problem {
-    fn from(error: StoreError) -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, error)
-    }
 }
 
 impl From<RegisterError> for Problem {

@@ -1,7 +1,9 @@
 //! The admin API: who may call it. It has a thread of its own, so that busy tenants cannot starve it.
 
 mod api;
+mod approvals;
 pub(crate) mod metrics;
+mod reply;
 mod request;
 
 use std::io;
@@ -20,8 +22,9 @@ use http::{Request, Response, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use self::api::Problem;
 use self::metrics::Metrics;
+use self::reply::Problem;
+use crate::ask::Desk;
 use crate::daemon::Shared;
 use crate::directory::password_hash;
 use crate::secret::SecretValue;
@@ -35,13 +38,15 @@ const REFUSED_TIMEOUT: Duration = Duration::from_secs(2);
 const OPERATOR: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)];
 
 /// How the admin API is served.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 #[non_exhaustive]
 pub struct AdminOptions {
     /// The bearer token. Without one, only local callers are served.
     pub secret: Option<SecretValue>,
     /// `HOST:PORT` at which sandboxes reach the proxy; the listener's own address if unset.
     pub advertise: Option<String>,
+    /// Whose questions it lists and answers.
+    pub desk: Option<Arc<Desk>>,
 }
 
 pub(crate) struct Admin {

@@ -186,6 +186,6 @@ impl Drop for Pending {
         record.bytes_sent = self.traffic.sent.load(Relaxed);
         record.bytes_received = self.traffic.received.load(Relaxed);
         record.duration_ms = self.started.elapsed().as_millis() as u64;
-        self.queue.push(record);
+        if record.verdict == Verdict::Deny { self.queue.push_important(record) } else { self.queue.push(record) }
     }
 }

@@ -6,7 +6,7 @@ pub(crate) mod synthetic;
 
 use std::net::IpAddr;
 
-use crackbox_policy::{Host, Target};
+use crackbox_policy::{Denial, Host, Mode, Target};
 use crackbox_relay::Slot;
 use hickory_proto::op::{Edns, Message, MessageType, OpCode, Query, ResponseCode};
 use hickory_proto::rr::{DNSClass, RData, Record, RecordType};
@@ -67,6 +67,10 @@ fn decide(shared: &Shared, sandbox: &Sandbox, peer: IpAddr, packet: &[u8]) -> Op
     let (target, profile) = (Target { host, port: 443 }, sandbox.profile());
     match profile.policy.admit_lookup(&target.host) {
         Ok(grant) => entry.allow(&grant, &target),
+        // The question is asked of its connection. Until then the name must stay here, so it is never forwarded.
+        Err(Denial::Unlisted) if profile.policy.mode() == Mode::Ask && shared.dns_answers != DnsAnswers::Forwarded => {
+            entry.discard()
+        }
         Err(denial) => {
             entry.refuse(&Refusal::Policy(denial), &target);
             return local(ResponseCode::NXDomain);

@@ -46,7 +46,8 @@ enum Halt {
 }
 
 pub(crate) async fn open(client: &Client, via: Via, target: &Target) -> Result<Opened, Refusal> {
-    let (entry, profile, gate) = (client.begin_entry(via, target), client.sandbox.profile(), &client.shared.gate);
+    let (entry, profile, gate) =
+        (client.begin_entry(via, target), client.profile_for(target).await, &client.shared.gate);
     let attempt = async {
         let admission = profile.policy.admit(target)?;
         entry.allow(admission.grant(), target);

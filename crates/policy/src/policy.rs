@@ -20,6 +20,8 @@ pub enum Mode {
     Enforce,
     /// Unlisted public hosts pass. Deny rules and the address guard still hold.
     Report,
+    /// As `Enforce`, but whoever holds the policy asks a person about an unlisted host.
+    Ask,
 }
 
 /// A set of rules. The default one denies everything, and a deny rule always wins. A clone shares the rules.
@@ -53,7 +55,8 @@ impl Policy {
 
     /// The deny rules, private ranges and pins, with nothing allowed.
     pub fn guards(&self) -> Self {
-        Self { mode: Mode::Enforce, allow: Layers::default(), ..self.clone() }
+        let mode = if self.mode == Mode::Report { Mode::Enforce } else { self.mode };
+        Self { mode, allow: Layers::default(), ..self.clone() }
     }
 
     /// Lets allowed names resolve into `range`.
@@ -186,7 +189,7 @@ impl Policy {
         match (rule, self.mode) {
             (Some(rule), _) => Ok(Grant::Rule(rule.clone())),
             (None, Mode::Report) => Ok(Grant::Unlisted),
-            (None, Mode::Enforce) => Err(otherwise),
+            (None, Mode::Enforce | Mode::Ask) => Err(otherwise),
         }
     }
 

@@ -70,3 +70,12 @@ impl Drop for Lingering {
         }
     }
 }
+
+/// hyper leaves out the body of a reply to HEAD only in HTTP/1; in HTTP/2 it would be a protocol error.
+pub fn for_head(reply: http::Response<Body>) -> http::Response<Body> {
+    let (mut head, body) = reply.into_parts();
+    if let Some(length) = hyper::body::Body::size_hint(&body).exact().filter(|length| *length > 0) {
+        head.headers.entry(http::header::CONTENT_LENGTH).or_insert(length.into());
+    }
+    http::Response::from_parts(head, empty())
+}

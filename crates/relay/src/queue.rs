@@ -48,8 +48,17 @@ impl<T: Send + 'static> Queue<T> {
     }
 
     pub fn push(&self, record: T) {
+        self.push_within(record, MAX_QUEUED - MAX_QUEUED / 4);
+    }
+
+    /// It has room of its own, so that a flood of other records cannot hide it.
+    pub fn push_important(&self, record: T) {
+        self.push_within(record, MAX_QUEUED);
+    }
+
+    fn push_within(&self, record: T, limit: usize) {
         let mut state = self.state.lock();
-        if state.records.len() >= MAX_QUEUED {
+        if state.records.len() >= limit {
             state.lost += 1;
             return;
         }

@@ -4,7 +4,7 @@ use std::pin::{Pin, pin};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::{BoxFuture, Either, select};
+use futures_util::future::{BoxFuture, Either, TryFutureExt, select};
 use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
@@ -13,7 +13,7 @@ use hyper::upgrade::Upgraded;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use crate::body::{Body, BoxError};
+use crate::body::{self, Body, BoxError};
 use crate::io::IdleLimit;
 use crate::workers::Worker;
 
@@ -43,8 +43,12 @@ where
     F: Fn(Request<Incoming>) -> Fut + Send + 'static,
     Fut: Future<Output = Result<Response<Body>, BoxError>> + Send + 'static,
 {
-    let (io, service) = (TokioIo::new(IdleLimit::new(stream)), service_fn(handle));
+    let io = TokioIo::new(IdleLimit::new(stream));
     if protocol == Protocol::Http2 {
+        let service = service_fn(move |request: Request<Incoming>| {
+            let is_head = request.method() == http::Method::HEAD;
+            handle(request).map_ok(move |reply| if is_head { body::for_head(reply) } else { reply })
+        });
         let connection = http2::Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
             .auto_date_header(false)
@@ -63,7 +67,7 @@ where
             .half_close(protocol == Protocol::Http1HalfClose)
             .preserve_header_case(true)
             .title_case_headers(true)
-            .serve_connection(io, service)
+            .serve_connection(io, service_fn(handle))
             .with_upgrades();
         until_drained(connection, worker.clone(), |connection| connection.graceful_shutdown())
     }

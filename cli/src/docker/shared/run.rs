@@ -56,7 +56,8 @@ impl SharedDaemon {
                 settings
                     .add("placeholder", chosen.filter_map(|(name, text)| Some(format!("{name}={}", text.as_str()?))));
                 let mut plan = Plan::new(&settings)?;
-                plan.roots += &std::fs::read_to_string(self.instance.folder.join(ROOTS_FILE))?;
+                plan.extra_roots = std::fs::read_to_string(self.instance.folder.join(ROOTS_FILE))?;
+                plan.roots += &plan.extra_roots;
                 let launch = Launch::new(plan, settings, command, quiet)?;
                 let workload = Workload::new(&launch, flags)?;
                 let container = workload.create(engine, &labels, &network, address, &launch).await?;

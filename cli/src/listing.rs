@@ -6,15 +6,15 @@ use serde_json::Value;
 use crate::terminal::{inert, print};
 
 #[derive(clap::Args)]
-pub(super) struct Listing {
+pub(crate) struct Listing {
     /// Print JSON
     #[arg(long)]
-    pub(super) json: bool,
+    pub(crate) json: bool,
 }
 
 impl Listing {
     /// `columns` are keys of the rows, and in upper case the table's headings.
-    pub(super) fn print(&self, rows: Vec<Value>, columns: &[&str], if_empty: &str) -> Result<()> {
+    pub(crate) fn print(&self, rows: Vec<Value>, columns: &[&str], if_empty: &str) -> Result<()> {
         if self.json {
             return print(&format!("{:#}\n", Value::from(rows)));
         }
