@@ -1,17 +1,43 @@
-.PHONY: test lint prerequisites
+.PHONY: test lint prerequisites reference soak fuzz bench dist
 
 VENV := target/venv
+BLACKBOX := cargo test --workspace --locked --test blackbox --
+SECONDS ?= 120
 
 test: lint
 	cargo test --workspace --locked --no-fail-fast
 
 lint: prerequisites
 	cargo fmt --all --check
+	rustfmt --check --edition 2024 fuzz/targets/*.rs
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	$(VENV)/bin/ruff check --no-cache --line-length 120 .
 	$(VENV)/bin/ruff format --no-cache --line-length 120 --check .
-	$(VENV)/bin/mypy --strict --cache-dir target/mypy examples
+	$(VENV)/bin/mypy --strict --cache-dir target/mypy examples bench
 	tsc --noEmit --strict --allowJs --checkJs --target es2021 --module es2020 proxyd/src/dash/main.js proxyd/src/dash/chat.js
 
 prerequisites:
 	@sh tests/prerequisites.sh $(VENV)
+
+reference:
+	UPDATE_REFERENCE=1 $(BLACKBOX) the_reference_is
+
+soak: prerequisites
+	SOAK_SECONDS=$(SECONDS) $(BLACKBOX) --nocapture soak::
+
+# The code under test has no unsafe, so no sanitizer is needed, and so no nightly compiler.
+fuzz:
+	cargo fuzz --version || cargo install --locked cargo-fuzz
+	cp Cargo.lock fuzz/
+	for target in $$(cargo fuzz list); do \
+		cargo fuzz run --sanitizer none --codegen-units 16 $$target -- -dict=fuzz/words.dict -max_total_time=$(SECONDS) || exit; \
+	done
+
+bench:
+	sh tests/prerequisites.sh $(VENV) dnsmasq-base dnsperf hey squid-openssl wrk
+	cargo build --release --locked
+	$(if $(filter 0,$(shell id -u)),,sudo) python3 bench/measure.py --chart docs/performance.svg
+
+dist:
+	cargo build --release --locked
+	sh packaging/build.sh target/release target/dist

@@ -273,3 +273,5 @@ fn ten_thousand_sandboxes_share_a_hundred_thousand_rules() {
         10_001
     );
 }
+
+on_postgres_too!(the_originals_calls_work, a_lifetime_ends_a_sandbox_and_its_connections,);

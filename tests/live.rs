@@ -127,3 +127,5 @@ fn a_run_follows_its_folder() {
     world.set_up("network main deny a api.test:{port}");
     run.finish().says("cut off");
 }
+
+on_postgres_too!(taking_a_rule_away_closes_its_tunnels_and_no_others, a_run_follows_its_folder,);

@@ -1,10 +1,11 @@
 #!/bin/sh
-# Installs the programs that the tests drive, and a Python environment in the folder $1.
+# Installs the programs that the tests drive, and a Python environment in the folder $1. Further arguments are packages.
 set -eu
 venv=$1
+shift
 packages="bind9-dnsutils brotli build-essential ca-certificates caddy chromium curl docker-registry fail2ban git golang-go
-    iproute2 litmus nftables nginx-light node-typescript openssh-client openssh-server openssl pebble postgresql python3-venv
-    rclone tinyproxy-bin tmux wget zstd"
+    haproxy iproute2 litmus nftables nginx-light node-typescript openssh-client openssh-server openssl pebble postgresql python3-venv
+    rclone tinyproxy-bin tmux wget zstd $*"
 # These are often installed by other means, which Debian's packages would clash with.
 for pair in javac:default-jdk-headless mvn:maven npm:npm; do
     PATH=/usr/bin:/bin:/usr/local/bin command -v "${pair%:*}" >/dev/null || packages="$packages ${pair#*:}"
@@ -31,8 +32,8 @@ if command -v dpkg-query >/dev/null; then
         as_root env DEBIAN_FRONTEND=noninteractive apt-get -o DPkg::Lock::Timeout=120 install -y -qq \
             --no-install-recommends $missing >/dev/null || echo "could not install them; tests that need them will say so"
         for service in $missing; do
-            case $service in caddy | docker-registry | fail2ban | nginx-light | openssh-server | postgresql)
-                as_root systemctl disable "$(echo "${service%-light}" | sed s/openssh-server/ssh/)" >/dev/null 2>&1 || true
+            case $service in caddy | docker-registry | fail2ban | haproxy | nginx-light | openssh-server | postgresql | squid-openssl)
+                as_root systemctl disable "$(echo "${service%-light}" | sed 's/openssh-server/ssh/; s/-openssl//')" >/dev/null 2>&1 || true
             esac
         done
     fi

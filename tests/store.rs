@@ -311,3 +311,13 @@ fn a_store_of_schema_3_opens_whole() {
     assert!(get("/v1/audit").to_string().contains("routes.create"));
     world.arizuko("secret main reseal").env("AUTH_SECRET", "fixture-key").succeeds().says("resealed 4 rows");
 }
+
+on_postgres_too!(
+    a_folder_gets_the_union_of_its_lineage,
+    a_block_holds_below_and_is_explained,
+    the_deepest_secret_wins_and_the_users_over_all,
+    a_value_comes_from_input_and_is_never_shown,
+    keys_rotate_under_a_running_daemon_and_a_wrong_one_is_clear,
+    writers_that_start_together_all_land,
+    the_originals_database_is_imported_unchanged,
+);

@@ -43,6 +43,10 @@ enum Command {
     HashPassword,
 }
 
+pub(crate) fn definition() -> clap::Command {
+    <Proxyd as clap::CommandFactory>::command()
+}
+
 pub fn main() -> ExitCode {
     crate::terminal::speak_as("proxyd");
     crate::terminal::show_warnings();

@@ -3,12 +3,13 @@
 use std::env;
 use std::fs::OpenOptions;
 use std::io::{Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use crackbox_store::Store;
+use crackbox::Authority;
+use crackbox_store::{KeySource, Store};
 use zeroize::Zeroizing;
 
 use crate::env_file::{self, Variables};
@@ -51,7 +52,25 @@ impl Instance {
     }
 
     pub(crate) fn has_store(&self) -> bool {
-        self.folder.join(crackbox_store::FILE_NAME).exists()
+        self.folder.join(crackbox_store::FILE_NAME).exists() || self.database_url().is_ok_and(|url| url.is_some())
+    }
+
+    pub(crate) fn database_url(&self) -> Result<Option<Zeroizing<String>>> {
+        self.variable("DATABASE_URL")
+    }
+
+    pub(crate) fn key_source(&self) -> KeySource {
+        let own = self.clone();
+        Box::new(move || own.keys().map_err(|error| format!("{error:#}")))
+    }
+
+    /// The daemon's, made on first use.
+    pub(crate) fn authority(&self) -> Result<Authority> {
+        Ok(if self.has_store() {
+            Authority::of_store(&*self.open_store()?, &self.folder)
+        } else {
+            Authority::open(&self.folder)
+        }?)
     }
 
     /// Where a daemon with this folder serves its admin API.
@@ -70,8 +89,14 @@ impl Instance {
 
     /// Makes the store, and a key for it, on first use.
     pub(crate) fn open_store(&self) -> Result<Arc<Store>> {
-        let own = self.clone();
-        let store = Store::open(&self.folder, Box::new(move || own.keys().map_err(|error| format!("{error:#}"))))?;
+        if let Some(url) = self.database_url()? {
+            // One made here would be this replica's alone.
+            ensure!(!self.keys()?.is_empty(), "with DATABASE_URL, give every replica the same long random AUTH_SECRET");
+            // Only sockets and the public certificate go here, and whoever needs those will say so.
+            let _ = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&self.folder);
+            return Ok(Arc::new(Store::connect(&url, self.key_source())?));
+        }
+        let store = Store::open(&self.folder, self.key_source())?;
         // A new key would not open what is there, and would hide that the old one is missing.
         if self.keys()?.is_empty() && !store.read(|store| store.has_sealed_rows())? {
             self.make_key().with_context(|| format!("cannot add AUTH_SECRET to {}", self.env_path().display()))?;

@@ -13,6 +13,7 @@ mod ingress;
 mod instance;
 mod listen;
 mod listing;
+mod manual;
 mod policy;
 mod report;
 #[cfg(target_os = "linux")]

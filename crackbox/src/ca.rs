@@ -10,6 +10,7 @@ use std::sync::Arc;
 use crackbox_policy::Host;
 use crackbox_relay::body::BoxError;
 use crackbox_relay::tls;
+use crackbox_store::{Store, StoreError};
 use parking_lot::Mutex;
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
@@ -23,6 +24,7 @@ use zeroize::Zeroizing;
 const CERTIFICATE_FILE: &str = "ca.pem";
 /// Holds the key and the certificate, so that one atomic step makes the pair.
 const KEY_FILE: &str = "ca-key.pem";
+const VAULT_NAME: &str = "authority";
 const CERTIFICATE_MARK: &str = "-----BEGIN CERTIFICATE-----";
 
 const AUTHORITY_LIFE: Duration = Duration::days(3650);
@@ -53,6 +55,8 @@ pub enum AuthorityError {
     Damaged(PathBuf),
     #[error("{0} can be read by other users; run `chmod 600` on it, or delete it to make a new authority")]
     Exposed(PathBuf),
+    #[error(transparent)]
+    Store(#[from] StoreError),
 }
 
 impl Authority {
@@ -69,8 +73,7 @@ impl Authority {
         DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(in_folder)?;
         let key_path = folder.join(KEY_FILE);
         if !key_path.exists() {
-            let fresh = Self::ephemeral()?;
-            let pair = Zeroizing::new(fresh.issuer.key().serialize_pem() + &fresh.certificate_pem);
+            let pair = Self::ephemeral()?.pair();
             // Of two daemons that start together, one wins and both read its file.
             match staged(folder, &pair, 0o600).map_err(in_folder)?.persist_noclobber(&key_path) {
                 Err(lost) if lost.error.kind() != io::ErrorKind::AlreadyExists => return Err(in_folder(lost.error)),
@@ -81,13 +84,26 @@ impl Authority {
             return Err(AuthorityError::Exposed(key_path));
         }
         let pair = Zeroizing::new(fs::read(&key_path).map_err(in_folder)?);
-        let authority = Self::from_pair(&pair).ok_or(AuthorityError::Damaged(key_path))?;
-        let published = folder.join(CERTIFICATE_FILE);
-        if fs::read_to_string(&published).ok().as_ref() != Some(&authority.certificate_pem) {
-            let staged = staged(folder, &authority.certificate_pem, 0o644).map_err(in_folder)?;
-            staged.persist(published).map_err(|failed| in_folder(failed.error))?;
+        Self::from_pair(&pair).ok_or(AuthorityError::Damaged(key_path))?.published_in(folder)
+    }
+
+    /// The one sealed in `store`, if it has one. Replicas must have it there, so the first of them puts its own in.
+    pub fn of_store(store: &Store, folder: &Path) -> Result<Self, AuthorityError> {
+        let mut pair = store.read(|store| store.in_vault(VAULT_NAME))?;
+        if pair.is_none() && store.is_shared() {
+            let own = if folder.join(KEY_FILE).exists() { Self::open(folder) } else { Self::ephemeral() };
+            pair = Some(own?.seal_unless_there_is_one(store)?);
         }
-        Ok(authority)
+        let Some(pair) = pair else { return Self::open(folder) };
+        Self::from_pair(&pair).ok_or(StoreError::Shape)?.published_in(folder)
+    }
+
+    /// Seals the authority of `folder`, if it has one, in a store that has none.
+    pub fn deposit(folder: &Path, store: &Store) -> Result<(), AuthorityError> {
+        if folder.join(KEY_FILE).exists() && store.read(|store| store.in_vault(VAULT_NAME))?.is_none() {
+            Self::open(folder)?.seal_unless_there_is_one(store)?;
+        }
+        Ok(())
     }
 
     /// What clients must trust.
@@ -119,6 +135,31 @@ impl Authority {
             sessions: ServerSessionMemoryCache::new(MAX_SESSIONS),
             leaves: Mutex::default(),
         }
+    }
+
+    fn pair(&self) -> Zeroizing<String> {
+        Zeroizing::new(self.issuer.key().serialize_pem() + &self.certificate_pem)
+    }
+
+    /// Returns the pair that the store then has.
+    fn seal_unless_there_is_one(&self, store: &Store) -> Result<Zeroizing<Vec<u8>>, StoreError> {
+        store.write(|store| match store.in_vault(VAULT_NAME)? {
+            Some(pair) => Ok(pair),
+            None => {
+                store.put_in_vault(VAULT_NAME, self.pair().as_bytes()).map(|()| self.pair().as_bytes().to_vec().into())
+            }
+        })
+    }
+
+    fn published_in(self, folder: &Path) -> Result<Self, AuthorityError> {
+        let (published, in_folder) =
+            (folder.join(CERTIFICATE_FILE), |error| AuthorityError::Io(folder.to_owned(), error));
+        if fs::read_to_string(&published).ok().as_ref() != Some(&self.certificate_pem) {
+            DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(in_folder)?;
+            let staged = staged(folder, &self.certificate_pem, 0o644).map_err(in_folder)?;
+            staged.persist(published).map_err(|failed| in_folder(failed.error))?;
+        }
+        Ok(self)
     }
 
     fn from_pair(pair: &[u8]) -> Option<Self> {

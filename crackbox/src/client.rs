@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 
 use crackbox_policy::{AddressClass, Denial, Host, Mode, Policy, Target};
-use crackbox_relay::{Cutter, Pool, Slot, Worker};
+use crackbox_relay::{Cutter, Guarded, Pool, Slot, Worker};
 use parking_lot::Mutex;
 
 use crate::ask::Question;
@@ -18,7 +18,7 @@ use crate::sandbox::Sandbox;
 /// The connection itself. On the proxy port, a credential can pass it from one sandbox to another.
 pub(crate) struct Line {
     pub(crate) peer: IpAddr,
-    pub(crate) cutter: Cutter,
+    pub(crate) cutter: Arc<Cutter>,
     _slot: Slot,
 }
 
@@ -36,7 +36,7 @@ pub(crate) struct Client {
 
 impl Line {
     pub(crate) fn new(peer: IpAddr, slot: Slot) -> Arc<Self> {
-        Arc::new(Self { peer, cutter: Cutter::default(), _slot: slot })
+        Arc::new(Self { peer, cutter: Arc::default(), _slot: slot })
     }
 
     pub(crate) fn cut(&self) {
@@ -44,8 +44,8 @@ impl Line {
     }
 
     /// Every task that holds the connection runs under this.
-    pub(crate) async fn until_cut(self: Arc<Self>, work: impl Future<Output = ()>) {
-        self.cutter.guard(work).await;
+    pub(crate) fn until_cut<F: Future>(&self, work: F) -> Guarded<F> {
+        self.cutter.guard(work)
     }
 }
 

@@ -10,7 +10,6 @@ use std::time::Duration;
 use crackbox_policy::{Host, Target};
 use crackbox_relay::{Accepted, Pool, Slot, Worker, Workers, tls};
 use crackbox_store::Follower;
-use futures_util::future::{FutureExt, OptionFuture};
 use ipnet::IpNet;
 use tokio::net::TcpStream;
 
@@ -56,6 +55,8 @@ pub struct Config {
     pub dns_answers: DnsAnswers,
     /// If set, the only addresses that are served.
     pub clients: Option<IpNet>,
+    /// Peers that begin each TCP connection with a PROXY header, which is believed.
+    pub balancers: Vec<IpNet>,
     pub deny_style: DenyStyle,
     pub audit: Option<AuditSink>,
     /// Who decides in ask mode; with none, it denies.
@@ -65,7 +66,7 @@ pub struct Config {
 
 /// A running egress guard. Dropping it closes every connection and then flushes the audit.
 pub struct Daemon {
-    admin: Option<(Admin, Follower)>,
+    admin: Option<(Admin, Vec<Follower>)>,
     workers: Workers,
     shared: Arc<Shared>,
     _audit_writer: Option<AuditWriter>,
@@ -86,6 +87,7 @@ pub(crate) struct Shared {
     pub(crate) synthetic: Option<SyntheticAddresses>,
     pub(crate) dns_answers: DnsAnswers,
     clients: Option<IpNet>,
+    balancers: Vec<IpNet>,
     /// One for each worker.
     pub(crate) pools: Vec<Arc<Pool>>,
 }
@@ -104,6 +106,7 @@ impl Config {
             dns_upstream: None,
             dns_answers: DnsAnswers::Forwarded,
             clients: None,
+            balancers: Vec::new(),
             deny_style: DenyStyle::default(),
             audit: None,
             asker: None,
@@ -136,12 +139,19 @@ impl Daemon {
             synthetic: (config.dns_answers == DnsAnswers::Synthetic).then(SyntheticAddresses::default),
             dns_answers: config.dns_answers,
             clients: config.clients,
+            balancers: config.balancers,
             pools: workers.all().iter().map(|worker| Pool::new(tls.clone(), worker)).collect(),
         });
-        let start_admin = |tenancy| {
+        let start_admin = |tenancy: Tenancy| {
+            let store = tenancy.store.clone();
+            let desk =
+                config.admin.desk.as_ref().filter(|_| store.is_shared()).map(|desk| desk.share(&store)).transpose()?;
             let tenants = Tenants::load(tenancy, directory).map_err(io::Error::other)?;
             let admin = Admin::start(config.admin, shared.clone(), tenants.clone(), metrics)?;
-            io::Result::Ok((admin, Follower::start(move || tenants.catch_up())?))
+            io::Result::Ok((
+                admin,
+                desk.into_iter().chain([Follower::of(&store, move || tenants.catch_up())?]).collect(),
+            ))
         };
         let admin = config.tenancy.map(start_admin).transpose()?;
         Ok(Self { admin, workers, shared, _audit_writer: audit_writer })
@@ -189,7 +199,7 @@ impl Daemon {
     pub fn serve_captured(
         &self,
         listener: TcpListener,
-        classify: impl Fn(SocketAddr) -> Capture + Send + 'static,
+        classify: impl Fn(SocketAddr) -> Capture + Send + Sync + 'static,
     ) -> io::Result<()> {
         self.accept(listener, move |client, stream| {
             let capture = stream.local_addr().ok().map(&classify);
@@ -220,14 +230,21 @@ impl Daemon {
 
     fn accept<F, Fut>(&self, listener: TcpListener, door: F) -> io::Result<()>
     where
-        F: Fn(Arc<Client>, TcpStream) -> Fut + Send + 'static,
+        F: Fn(Arc<Client>, TcpStream) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = ()> + Send + 'static,
     {
-        let shared = self.shared.clone();
-        self.workers.accept(listener, move |Accepted { stream, peer, worker, slot }| {
-            let client = shared.admit(peer.ip(), &worker, slot);
-            let served = client.map(|client| client.line.clone().until_cut(door(client, stream)));
-            OptionFuture::from(served).map(drop)
+        let (shared, door) = (self.shared.clone(), Arc::new(door));
+        self.workers.accept(listener, move |accepted| {
+            let (shared, door) = (shared.clone(), door.clone());
+            async move {
+                let is_relayed = accepted.is_from(&shared.balancers);
+                let accepted = if is_relayed { Box::pin(accepted.read_proxy_header()).await } else { Some(accepted) };
+                let Some(Accepted { stream, peer, worker, slot }) = accepted else { return };
+                let Some(client) = shared.admit(peer.ip(), &worker, slot) else { return };
+                // The line holds the connection's slot, which a door that hands its client on must not give up.
+                let line = client.line.clone();
+                line.until_cut(door(client, stream)).await;
+            }
         })
     }
 }

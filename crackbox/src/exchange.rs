@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crackbox_policy::{Admission, Host, Policy, Target};
 use crackbox_relay::body::{Body, BoxError};
-use crackbox_relay::{Origin, OriginAddress, Transport, headers};
+use crackbox_relay::{Origin, Transport, headers};
 use http::{HeaderValue, Request, Response, StatusCode, request};
 use http_body_util::BodyExt;
 use hyper::upgrade::OnUpgrade;
@@ -82,8 +82,9 @@ async fn forward(
 
     let origin = Origin { scope: profile.scope, target: target.clone(), transport };
     let route = || client.shared.gate.route(&profile.policy, &admission);
-    let mut response = client.pool().send(origin, Request::from_parts(parts, body), CONNECT_TIMEOUT, route).await?;
-    response.extensions_mut().remove().map(|OriginAddress(address)| permission.address.set(address));
+    let (mut response, address) =
+        client.pool().send(origin, Request::from_parts(parts, body), CONNECT_TIMEOUT, route).await?;
+    address.map(|address| permission.address.set(address));
     client.confirm(&permission, &profile)?;
 
     if let Some(upgrade) = upgrade.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {

@@ -4,6 +4,8 @@
 //! `tunnel` then relays it unread, or `intercept` and `exchange` relay it request by request, and `audit` records it.
 //! `directory` knows whose the connection is, from what `tenants` has read of the store and `admin` has put there.
 #![forbid(unsafe_code)]
+// Its items serve our own binaries, and may change in any release.
+#![doc(hidden)]
 
 mod admin;
 mod ask;
@@ -15,6 +17,9 @@ mod directory;
 mod dns;
 mod door;
 mod exchange;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod gate;
 mod intercept;
 mod permission;

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicI64;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 
 use crackbox_relay::Pool;
 use crackbox_store::{Cursor, RouteFilter, Store, StoreError, Topic};
@@ -12,6 +12,7 @@ use crate::auth::password::Passwords;
 use crate::config::Settings;
 use crate::limit::Buckets;
 use crate::links::conversations::Conversations;
+use crate::links::spread::ChatInbox;
 use crate::links::tokens::Tokens;
 use crate::log::Log;
 use crate::login::sessions::Sessions;
@@ -32,6 +33,9 @@ pub(crate) struct App {
     pub(crate) sessions: Sessions,
     pub(crate) tokens: Tokens,
     pub(crate) conversations: Conversations,
+    pub(crate) chat_inbox: ChatInbox,
+    /// Whether the last look at the store worked.
+    pub(crate) is_current: AtomicBool,
     /// One for each worker.
     pub(crate) pools: Vec<Arc<Pool>>,
     pub(crate) buckets: Buckets,
@@ -47,8 +51,15 @@ impl App {
         self.settings.read().clone()
     }
 
-    /// Blocks. The changes of one transaction reach requests together.
+    /// Blocks.
     pub(crate) fn catch_up(&self) -> Result<(), StoreError> {
+        let outcome = self.apply_changes().and_then(|()| self.chat_inbox.catch_up(self));
+        self.is_current.store(outcome.is_ok(), Relaxed);
+        outcome
+    }
+
+    /// Those of one transaction reach requests together.
+    fn apply_changes(&self) -> Result<(), StoreError> {
         let mut cursor = self.cursor.lock();
         let (changes, rows) = self.store.read(|store| {
             let changes = store.changes_since(*cursor)?;

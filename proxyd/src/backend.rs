@@ -6,6 +6,7 @@ use bytes::Bytes;
 use crackbox_policy::{Host, Permit, Target};
 use crackbox_relay::body::{self, Body, BoxError};
 use crackbox_relay::{Origin, Pool, Route, Transport, UpstreamError};
+use futures_util::TryFutureExt;
 use http::{HeaderValue, Request, Response, Uri, header};
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
@@ -53,14 +54,14 @@ impl Backend {
         if self.origin.transport == Transport::Tls { "https" } else { "http" }
     }
 
-    pub(crate) async fn send(
-        &self,
-        pool: &std::sync::Arc<Pool>,
+    pub(crate) fn send<'a>(
+        &'a self,
+        pool: &'a std::sync::Arc<Pool>,
         request: Request<Body>,
         connect_timeout: Duration,
-    ) -> Result<Response<Body>, UpstreamError> {
+    ) -> impl Future<Output = Result<Response<Body>, UpstreamError>> + Send + 'a {
         let target = &self.origin.target;
-        let route = || async {
+        let route = move || async move {
             let addresses = match &target.host {
                 Host::Ip(ip) => vec![*ip],
                 // The system's resolver, so that /etc/hosts and Docker's names work.
@@ -71,7 +72,7 @@ impl Backend {
             };
             Ok(Route::Direct(Permit::danger_unvetted(target.clone(), addresses)))
         };
-        pool.send(self.origin.clone(), request, connect_timeout, route).await
+        pool.send(self.origin.clone(), request, connect_timeout, route).map_ok(|(reply, _)| reply)
     }
 }
 

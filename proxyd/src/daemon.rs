@@ -68,6 +68,8 @@ impl Daemon {
             sessions: Sessions::new(),
             tokens: Default::default(),
             conversations: Default::default(),
+            chat_inbox: crate::links::spread::ChatInbox::new(),
+            is_current: Default::default(),
             pools: workers.all().iter().map(|worker| Pool::new(client.clone(), worker)).collect(),
             buckets: Default::default(),
             passwords: Passwords::new(),
@@ -92,12 +94,13 @@ impl Daemon {
         helper.spawn_until_draining(crate::tls::acme::keep_fresh(app.clone(), Pool::new(client, helper)));
         helper.spawn_until_draining(watch_certificates(app.clone()));
         let reloader = Arc::new(Reloader { app: app.clone(), started_with: Mutex::new(fixed), load });
+        let (store, mut challenges) = (app.store.clone(), crate::tls::challenge::Follow::new());
         Ok(Self {
             workers,
             background,
             reloader,
             addresses,
-            _follower: Follower::start(move || app.catch_up())?,
+            _follower: Follower::of(&store, move || app.catch_up().and_then(|()| challenges.catch_up(&app)))?,
             _writers,
         })
     }

@@ -13,7 +13,7 @@ use hyper::body::{Body as _, Incoming};
 use crate::app::App;
 use crate::auth::{self, Caller, Identity};
 use crate::config::Settings;
-use crate::limit::{Rate, network_of};
+use crate::limit::{Rate, RateLimit, network_of};
 use crate::listener::{Connection, Role};
 use crate::log::{Access, loggable};
 use crate::own_paths::Own;
@@ -70,6 +70,12 @@ async fn dispatch(
     if uri.path() == "/health" && matches!(request.method, Method::GET | Method::HEAD) {
         return Ok(reply::json(StatusCode::OK, &serde_json::json!({"ok": true})));
     }
+    if uri.path() == "/.proxyd/ready" {
+        let is_ready = app.is_current.load(std::sync::atomic::Ordering::Relaxed);
+        let (status, word) =
+            if is_ready { (StatusCode::OK, "ok") } else { (StatusCode::SERVICE_UNAVAILABLE, "store_down") };
+        return Ok(reply::json(status, &serde_json::json!({"status": word})));
+    }
     let settings = app.settings();
     let visitor = Visitor::new(&request, connection, &settings.trusted_proxies).ok_or_else(|| bad("no valid Host"))?;
     trace.from = Some((visitor.ip, visitor.host_field.clone()));
@@ -123,7 +129,7 @@ async fn dispatch(
         request.uri = target("", &path.forwarded)?;
     }
     let is_link = links::PREFIXES.contains(&&*entry.key);
-    let passed = is_link.then(|| links::shield(&visit, &mut request, &path.key)).transpose()?;
+    let passed = if is_link { Some(Box::pin(links::shield(&visit, &mut request, &path.key)).await?) } else { None };
     let caller = admit(&visit, &mut request, &entry, trace).await?;
     if entry.is_dav() {
         let identity = caller
@@ -153,7 +159,7 @@ async fn admit(
 }
 
 fn to_https(visitor: &Visitor, port: u16, request: &Parts) -> Reply {
-    let host = if visitor.host.contains(':') { format!("[{}]", visitor.host) } else { visitor.host.clone() };
+    let host = if visitor.host.contains(':') { format!("[{}]", visitor.host) } else { visitor.host.to_string() };
     let port = if port == 443 { String::new() } else { format!(":{port}") };
     reply::redirect(StatusCode::MOVED_PERMANENTLY, format!("https://{host}{port}{}", request.uri))
 }
@@ -170,7 +176,7 @@ impl Visit<'_> {
     /// Whether this origin has the login and the control plane. A host with routes of its own serves someone else's
     /// scripts, which must not be able to call them as its visitors.
     pub(crate) fn is_central(&self) -> bool {
-        let host = self.visitor.host.as_str();
+        let host = &*self.visitor.host;
         matches!(&self.connection.role, Role::Routes(listener) if listener.is_empty())
             && (self.settings.login.public_host() == Some(host) || !self.app().table.read().has_host("", host))
     }
@@ -183,6 +189,9 @@ impl Visit<'_> {
     pub(crate) fn limit(&self, entry: Option<&Entry>, trace: &Trace<'_>) -> Result<(), Refusal> {
         let own = entry.and_then(|entry| Some((entry.route.rate_limit?, entry.place.as_str())));
         let (limit, scope) = own.unwrap_or((self.settings.file.rate_limit, ""));
+        if limit == RateLimit::default() {
+            return Ok(());
+        }
         let who = trace.user.as_ref().map(|user| &user.sub).ok_or_else(|| network_of(self.visitor.ip));
         let take = |kind, count: Option<u32>| {
             count.map_or(Ok(()), |count| self.app().buckets.take((kind, scope, who), Rate::a_minute(count)))

@@ -8,6 +8,7 @@
 mod app;
 mod auth;
 mod backend;
+mod common_limit;
 mod config;
 mod control;
 mod daemon;
@@ -15,6 +16,9 @@ mod dash;
 mod dav;
 mod dispatch;
 mod forward;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod limit;
 mod links;
 mod listener;
@@ -31,15 +35,20 @@ mod visitor;
 
 use aws_lc_rs::digest::{SHA256, digest};
 
-pub use self::auth::jwt::mint_login;
-pub use self::auth::password::hash_password;
-pub use self::config::{Settings, Variables};
-pub use self::control::local::{Operator, routes_in_folder};
-pub use self::daemon::{Daemon, Loader};
+// These serve our own binaries, and may change in any release.
+#[doc(hidden)]
+pub use self::{
+    auth::jwt::mint_login,
+    auth::password::hash_password,
+    config::{Settings, Variables},
+    control::local::{Operator, routes_in_folder},
+    daemon::{Daemon, Loader},
+};
 
 /// Says what is wrong, and where.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
+#[doc(hidden)]
 pub struct Error(String);
 
 fn random<const N: usize>() -> [u8; N] {

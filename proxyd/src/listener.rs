@@ -1,13 +1,14 @@
 //! From an accepted connection to its requests: TLS, and the choice of HTTP/1.1 or HTTP/2.
 
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crackbox_relay::server::{self, Protocol};
-use crackbox_relay::{Accepted, Slot, Worker, tls};
+use crackbox_relay::{Accepted, Alarm, Slot, Worker, tls};
 use http::HeaderValue;
+use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
@@ -36,6 +37,10 @@ pub(crate) struct Connection {
     pub(crate) peer_field: HeaderValue,
     pub(crate) is_tls: bool,
     pub(crate) worker: Worker,
+    /// The first `Host` that was sent and its canonical name, which later requests mostly repeat.
+    pub(crate) usual_host: OnceLock<(HeaderValue, Arc<str>)>,
+    /// Lent to one request at a time.
+    pub(crate) alarm: Mutex<Option<Alarm>>,
     _slot: Slot,
 }
 
@@ -51,7 +56,9 @@ impl Role {
 }
 
 pub(crate) async fn serve(app: Arc<App>, role: Role, acceptor: Option<TlsAcceptor>, accepted: Accepted) {
-    let Accepted { stream, peer, worker, slot } = accepted;
+    let is_relayed = !matches!(role, Role::Metrics) && accepted.is_from(&app.settings().balancers);
+    let accepted = if is_relayed { Box::pin(accepted.read_proxy_header()).await } else { Some(accepted) };
+    let Some(Accepted { stream, peer, worker, slot }) = accepted else { return };
     let Ok(peer_field) = peer.ip().to_string().try_into() else { return };
     app.connections.fetch_add(1, Relaxed);
     let connection = Arc::new(Connection {
@@ -61,6 +68,8 @@ pub(crate) async fn serve(app: Arc<App>, role: Role, acceptor: Option<TlsAccepto
         peer_field,
         is_tls: acceptor.is_some(),
         worker: worker.clone(),
+        usual_host: OnceLock::new(),
+        alarm: Mutex::default(),
         _slot: slot,
     });
     let handle = move |request| dispatch::handle(connection.clone(), request);

@@ -11,6 +11,7 @@ use ipnet::IpNet;
 use crate::listener::Connection;
 use crate::owned::{FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, REAL_IP};
 
+static FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
 const CLIENT_FIELDS: [&str; 4] = ["cf-connecting-ip", "true-client-ip", "fastly-client-ip", "x-real-ip"];
 
 pub(crate) struct Visitor {
@@ -19,7 +20,7 @@ pub(crate) struct Visitor {
     pub(crate) is_relayed: bool,
     /// The `Host` that was sent, and the canonical name in it, which picks the route.
     pub(crate) host_field: HeaderValue,
-    pub(crate) host: String,
+    pub(crate) host: std::sync::Arc<str>,
     /// The host and port in the browser's address bar.
     pub(crate) authority: HeaderValue,
     /// What another proxy says that it is asking about. It can only make a check stricter, so anyone may say it.
@@ -31,10 +32,16 @@ pub(crate) struct Visitor {
 impl Visitor {
     /// `None` if the request does not name one valid host.
     pub(crate) fn new(request: &Parts, connection: &Connection, trusted: &[IpNet]) -> Option<Self> {
-        let written = headers::authority(request).filter(|text| !text.contains('@'))?;
-        let host = Target::parse(written, Some(80)).ok()?.host.to_string();
-        let sent = request.headers.get(http::header::HOST).filter(|field| *field == written).cloned();
-        let host_field = sent.or_else(|| written.parse().ok())?;
+        let written = headers::authority(request)?;
+        let (host_field, host) = match connection.usual_host.get() {
+            Some(usual) if usual.0 == written => usual.clone(),
+            _ => {
+                let host = Target::parse(written, Some(80)).ok().filter(|_| !written.contains('@'))?.host;
+                let read = (written.parse().ok()?, host.to_string().into());
+                let _ = connection.usual_host.set(read.clone());
+                read
+            }
+        };
         let mut visitor = Self {
             ip: connection.peer,
             is_https: connection.is_tls,
@@ -44,7 +51,7 @@ impl Visitor {
             host,
             forwarded_method: request
                 .headers
-                .get("x-forwarded-method")
+                .get(&FORWARDED_METHOD)
                 .and_then(|method| method.as_bytes().try_into().ok()),
             forwarded_for: connection.peer_field.clone(),
             real_ip: connection.peer_field.clone(),

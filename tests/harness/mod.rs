@@ -5,6 +5,7 @@ pub(crate) mod admin;
 pub(crate) mod docker;
 pub(crate) mod edge;
 pub(crate) mod origin;
+#[macro_use]
 pub(crate) mod postgres;
 pub(crate) mod process;
 pub(crate) mod raw;
@@ -24,7 +25,8 @@ use std::time::{Duration, Instant};
 use tempfile::TempDir;
 
 use self::origin::Origin;
-pub(crate) use self::process::{Run, Running};
+use self::postgres::Postgres;
+pub(crate) use self::process::{Outcome, Run, Running};
 use self::resolver::Resolver;
 
 pub(crate) const KEY: &str = "sk-ant-real-0123456789abcdefghijklmnopqrstuvwxyz";
@@ -98,6 +100,8 @@ pub(crate) struct World {
     pub(crate) port: u16,
     binary: PathBuf,
     user: Option<u32>,
+    /// Set if its store is not SQLite.
+    database: Option<Postgres>,
     folder: TempDir,
 }
 
@@ -112,10 +116,22 @@ impl World {
         fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o755)).unwrap();
         let origin = Origin::start(address, folder.path().join("repositories"));
         let binary = env!("CARGO_BIN_EXE_crackbox").into();
-        let world = Self { port: origin.port, origin, resolver: Resolver::start(address), binary, user: None, folder };
+        let mut world = Self {
+            port: origin.port,
+            origin,
+            resolver: Resolver::start(address),
+            binary,
+            user: None,
+            database: None,
+            folder,
+        };
         world.write("origin.pem", &world.origin.root);
         fs::create_dir(world.path("home")).unwrap();
         fs::create_dir(world.path("work")).unwrap();
+        if postgres::IS_CHOSEN.get() {
+            world.database = Postgres::start(&world);
+            world.write("arizuko_main/.env", format!("AUTH_SECRET={}\n", edge::AUTH_SECRET));
+        }
         world
     }
 
@@ -166,6 +182,7 @@ impl World {
         let mut command = Command::new(program);
         command.current_dir(self.path("work")).env_clear().env("PATH", SYSTEM_PATH).env("HOME", self.path("home"));
         command.env("LANG", "C.UTF-8").env("ARIZUKO_DATA_DIR", self.folder.path());
+        command.envs(self.database.as_ref().map(|database| ("DATABASE_URL", database.url())));
         if let Some(user) = self.user {
             command.uid(user).gid(user);
         }

@@ -17,15 +17,44 @@ pub(crate) struct Postgres {
     folder: TempDir,
 }
 
+thread_local! {
+    /// Whether this test's worlds keep their stores in PostgreSQL.
+    pub(super) static IS_CHOSEN: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
+
+/// Runs these tests of the enclosing module a second time, on the other engine.
+macro_rules! on_postgres_too {
+    ($($test:ident),+ $(,)?) => {
+        mod postgres {$(
+            #[test]
+            fn $test() {
+                $crate::harness::postgres::chosen_for(super::$test);
+            }
+        )+}
+    };
+}
+
+pub(crate) fn chosen_for(test: fn()) {
+    if programs().is_some() {
+        IS_CHOSEN.set(true);
+        test();
+        IS_CHOSEN.set(false);
+    }
+}
+
+/// Where they are, or a visible skip.
+pub(crate) fn programs() -> Option<PathBuf> {
+    let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
+    let found = versions.map(|version| version.path().join("bin")).filter(|bin| bin.join("initdb").exists()).max();
+    require(found.is_some(), "PostgreSQL is missing; `make test` installs it");
+    found
+}
+
 impl Postgres {
     /// A server, or a visible skip.
     pub(crate) fn start(world: &World) -> Option<Self> {
-        let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
-        let programs =
-            versions.map(|version| version.path().join("bin")).filter(|bin| bin.join("initdb").exists()).max();
-        require(programs.is_some(), "PostgreSQL is missing; `make test` installs it");
         let (folder, address) = (tempfile::tempdir_in("/tmp").unwrap(), world.resolver.address.ip());
-        let mut server = Self { port: raw::free_port(), address, process: None, programs: programs?, folder };
+        let mut server = Self { port: raw::free_port(), address, process: None, programs: programs()?, folder };
         if is_root() {
             std::os::unix::fs::chown(server.folder.path(), Some(nobody()), None).unwrap();
         }
@@ -38,6 +67,19 @@ impl Postgres {
         server.command("sh".into()).args(["-c", script, &world.origin.identity]).succeeds();
         server.resume();
         Some(server)
+    }
+
+    pub(crate) fn url(&self) -> String {
+        format!("postgres://postgres@{}:{}/postgres", self.address, self.port)
+    }
+
+    #[track_caller]
+    pub(crate) fn sql(&self, statement: &str) -> String {
+        self.command(self.programs.join("psql")).args([&self.url(), "-Atc", statement]).succeeds().stdout.trim().into()
+    }
+
+    pub(crate) fn dump(&self) -> String {
+        self.command(self.programs.join("pg_dump")).arg(self.url()).succeeds().stdout
     }
 
     pub(crate) fn resume(&mut self) {

@@ -27,7 +27,7 @@ impl World {
         self.proxy_from(&mut self.crackbox(&format!("serve {places} {policy}")), "data")
     }
 
-    pub(super) fn proxy_from(&self, command: &mut Command, data_dir: &str) -> Proxy<'_> {
+    pub(crate) fn proxy_from(&self, command: &mut Command, data_dir: &str) -> Proxy<'_> {
         let process = command.start();
         let address = process.line_after("proxy listening on ").parse().unwrap();
         self.write("bundle.pem", self.read(&format!("{data_dir}/ca.pem")) + &self.origin.root);

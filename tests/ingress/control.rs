@@ -155,3 +155,5 @@ fn the_cli_does_the_same() {
     world.arizuko("route main apply services").succeeds().says("SLACK_TOKEN is not set");
     assert_eq!(statuses(), [200, 404, 404]);
 }
+
+on_postgres_too!(operators_manage_routes_and_changes_last, etags_batches_groups_and_pages,);

@@ -253,3 +253,27 @@ fn an_imported_link_reaches_a_backend_with_the_originals_signature() {
     world.arizuko("token main revoke web:acme/eng").succeeds();
     world.arizuko("import main old.db").succeeds().says("0 tokens");
 }
+
+#[test]
+fn replicas_share_a_links_rate_and_its_chats() {
+    crate::harness::postgres::chosen_for(|| {
+        let (world, router) = (World::new(), Router::start());
+        let [one, other] = [(); 2].map(|()| router.edge(&world, "[links]\nhook_rate = 3"));
+        let (chat, hook) = (chat_link(&one), webhook(&one));
+        wait_for("the token to spread", || (other.ask(&format!("GET /hook/{hook}")).status == 405).then_some(()));
+        let statuses = [&one, &other, &one, &other].map(|edge| edge.send(&format!("POST /hook/{hook}"), "x").status);
+        assert_eq!(statuses, [204, 204, 204, 429]);
+
+        let mut visitor = stream(&one, &format!("POST /chat/{chat}/"), "", "content=hello");
+        let reply = |text: &str| json!({"turn_id": router.message("hello")["id"], "content": text});
+        assert_eq!(call_back(&other, "/send", reply("first")), 200);
+        let seen = raw::read_until(&mut visitor, "\"first\"");
+        drop(one);
+        assert_eq!(call_back(&other, "/send", reply("second")), 200);
+        let last = seen.lines().rev().find_map(|line| line.strip_prefix("id: ")).unwrap();
+        let mut resumed = stream(&other, &format!("GET /chat/{chat}/"), &format!("Last-Event-ID: {last}\r\n"), "");
+        assert!(!raw::read_until(&mut resumed, "second").contains("first"));
+    });
+}
+
+on_postgres_too!(tiers_hold_on_every_face, each_visitor_streams_and_resumes_only_their_own_chat,);

@@ -261,3 +261,10 @@ fn nginx_and_caddy_use_us_for_forward_auth() {
     }
     assert_eq!(edge.ask(&format!("GET /auth/verify\n{ann}")).is(200).field("x-user-sig"), "");
 }
+
+on_postgres_too!(
+    a_session_begins_is_used_and_ends,
+    five_wrong_passwords_close_the_door,
+    logout_or_a_lost_grant_ends_that_users_streams,
+    an_invite_gives_its_grant_once,
+);

@@ -188,3 +188,9 @@ fn schemathesis_finds_the_api_true_to_its_description() {
     let outcome = run.output().unwrap();
     assert!(outcome.status.success(), "{}", String::from_utf8_lossy(&outcome.stdout));
 }
+
+on_postgres_too!(
+    nobody_but_an_operator_can_open_a_cage,
+    listings_are_paged,
+    a_daemons_decisions_reach_the_store_with_a_narrow_remedy,
+);

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::forwarding::TLS;
 use super::{open, route};
-use crate::harness::{Run, World, raw, wait_for};
+use crate::harness::{Run, Running, World, raw, wait_for};
 
 /// The serial number that is presented for `name`, or nothing.
 fn serial(world: &World, port: u16, name: &str) -> String {
@@ -54,29 +54,35 @@ fn files_are_chosen_by_name_and_reloaded() {
     wait_for("the new certificate", || (serial(&world, port, "second.test") == "serial=02\n").then_some(()));
 }
 
+/// A CA whose certificates last `seconds`. The ports are its own two, and the two at which it validates.
+fn pebble(world: &World, seconds: u32) -> (Running, [u16; 4]) {
+    let (identity, [ca, management, http, https]) =
+        (world.write("identity.pem", &world.origin.identity), [(); 4].map(|()| raw::free_port()));
+    let settings = json!({"pebble": {
+        "listenAddress": format!("127.0.0.1:{ca}"), "managementListenAddress": format!("127.0.0.1:{management}"),
+        "certificate": identity, "privateKey": identity, "httpPort": http, "tlsPort": https, "certificateValidityPeriod": seconds,
+        "domainBlocklist": ["refused.test"],
+    }});
+    let mut pebble = world.command("pebble");
+    pebble.args([
+        "-config",
+        &world.write("pebble.json", settings.to_string()),
+        "-dnsserver",
+        &world.resolver.address.to_string(),
+    ]);
+    let pebble = pebble.envs([("PEBBLE_VA_NOSLEEP", "1"), ("PEBBLE_WFE_NONCEREJECT", "2")]).start();
+    wait_for("pebble", || {
+        TcpStream::connect(("127.0.0.1", ca)).and(TcpStream::connect(("127.0.0.1", management))).ok()
+    });
+    (pebble, [ca, management, http, https])
+}
+
 #[test]
 fn acme_issues_renews_and_rides_out_its_ca() {
     need!("curl", "openssl", "pebble");
     for challenge in ["tls-alpn-01", "http-01"] {
         let world = World::new();
-        let (identity, [ca, management, http, https]) =
-            (world.write("identity.pem", &world.origin.identity), [(); 4].map(|()| raw::free_port()));
-        let settings = json!({"pebble": {
-            "listenAddress": format!("127.0.0.1:{ca}"), "managementListenAddress": format!("127.0.0.1:{management}"),
-            "certificate": identity, "privateKey": identity, "httpPort": http, "tlsPort": https, "certificateValidityPeriod": 9,
-            "domainBlocklist": ["refused.test"],
-        }});
-        let mut pebble = world.command("pebble");
-        pebble.args([
-            "-config",
-            &world.write("pebble.json", settings.to_string()),
-            "-dnsserver",
-            &world.resolver.address.to_string(),
-        ]);
-        let pebble = pebble.envs([("PEBBLE_VA_NOSLEEP", "1"), ("PEBBLE_WFE_NONCEREJECT", "2")]).start();
-        wait_for("pebble", || {
-            TcpStream::connect(("127.0.0.1", ca)).and(TcpStream::connect(("127.0.0.1", management))).ok()
-        });
+        let (pebble, [ca, management, http, https]) = pebble(&world, 9);
         let config = format!(
             "backend_ca = 'origin.pem'\n[[listener]]\nname = 'main'\nlisten = '127.0.0.1:{https}'\ntls = true\nredirect_from = '127.0.0.1:{http}'
             [acme]\ndomains = ['refused.test', 'App.test']\naccept_terms = true\ndirectory = 'https://127.0.0.1:{ca}/dir'\nchallenge = '{challenge}'"
@@ -99,4 +105,28 @@ fn acme_issues_renews_and_rides_out_its_ca() {
         assert!(last.starts_with("serial=") && serial(&world, https, "app.test") == last);
         assert_eq!(world.shell("grep -rl -D skip 'PRIVATE KEY' {root}/arizuko_main").exits(1).stdout, "");
     }
+}
+
+#[test]
+fn replicas_order_once_and_any_of_them_answers_the_challenge() {
+    need!("openssl", "pebble");
+    crate::harness::postgres::chosen_for(|| {
+        let world = World::new();
+        let (pebble, [ca, _, _, validated]) = pebble(&world, 86_400);
+        let start = |port: u16, domains: &str| {
+            let listener = format!("[[listener]]\nname = 'main'\nlisten = '127.0.0.1:{port}'\ntls = true");
+            let acme =
+                format!("[acme]\ndomains = [{domains}]\naccept_terms = true\ndirectory = 'https://127.0.0.1:{ca}/dir'");
+            world.edge(json!([]), &format!("backend_ca = 'origin.pem'\n{listener}\n{acme}"))
+        };
+        // The CA reaches only a replica that is not ordering this name.
+        let (_validated, replicas) = (start(validated, "'refused.test'"), [(); 2].map(|()| start(0, "'app.test'")));
+        let serials = replicas.each_ref().map(|edge| {
+            wait_for("a certificate", || {
+                Some(serial(&world, edge.address.port(), "app.test")).filter(|own| !own.is_empty())
+            })
+        });
+        pebble.signal(rustix::process::Signal::KILL);
+        assert_eq!((&serials[0], pebble.finish().stdout.matches("Issued certificate").count()), (&serials[1], 1));
+    });
 }

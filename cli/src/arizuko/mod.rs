@@ -8,6 +8,7 @@ mod people;
 mod route;
 mod sandbox;
 mod secret;
+mod store;
 mod token;
 
 use std::process::ExitCode;
@@ -43,6 +44,8 @@ enum Noun {
     Token(On<token::Verb>),
     /// Login tokens for proxyd
     Jwt(On<jwt::Verb>),
+    /// Backups, and the move to PostgreSQL
+    Store(On<store::Verb>),
     /// Copy in the Go original's rules, secrets, routes and links
     Import(import::Import),
 }
@@ -53,6 +56,10 @@ struct On<V: Subcommand> {
     instance: String,
     #[command(subcommand)]
     verb: V,
+}
+
+pub(crate) fn definition() -> clap::Command {
+    <Noun as clap::CommandFactory>::command()
 }
 
 pub fn main() -> ExitCode {
@@ -93,6 +100,7 @@ impl Noun {
             Self::Invite(on) => on.verb.run(&Instance::named(&on.instance)?).map(done),
             Self::Token(on) => on.verb.run(&Instance::named(&on.instance)?).map(done),
             Self::Jwt(on) => on.verb.run(&Instance::named(&on.instance)?).map(done),
+            Self::Store(on) => on.verb.run(&Instance::named(&on.instance)?).map(done),
             Self::Import(import) => import.run().map(done),
         }
     }

@@ -4,7 +4,6 @@ use std::path::Path;
 use std::process::{Command, ExitCode, Output, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use crackbox::Authority;
 use crackbox_relay::tls;
 
 use super::local_origin::{LocalOrigin, text};
@@ -104,7 +103,11 @@ impl Doctor {
         if !folder.join("ca.pem").exists() {
             return Ok(Finding::Works(format!("{roots} system roots; each run makes its own authority")));
         }
-        Authority::open(&folder)?.server_config(&"probe.test".parse()?).map_err(anyhow::Error::from_boxed)?;
+        self.daemon
+            .instance()?
+            .authority()?
+            .server_config(&"probe.test".parse()?)
+            .map_err(anyhow::Error::from_boxed)?;
         Ok(Finding::Works(format!("{roots} system roots; the daemon's authority in {} signs", folder.display())))
     }
 }

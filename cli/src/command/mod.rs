@@ -68,6 +68,12 @@ enum Command {
     Completions { shell: clap_complete::Shell },
     #[command(hide = true)]
     Sidecar,
+    #[command(hide = true)]
+    Manual { folder: std::path::PathBuf },
+}
+
+pub(crate) fn definition() -> clap::Command {
+    Command::command()
 }
 
 pub fn main() -> ExitCode {
@@ -95,6 +101,7 @@ pub fn main() -> ExitCode {
         Command::Health(health) => health.run(),
         Command::Image { tag } => docker::print_image(tag.as_deref()).map(succeed).or_exit(FAILED),
         Command::Gc => docker::collect_garbage().map(succeed).or_exit(FAILED),
+        Command::Manual { folder } => crate::manual::write(&folder).map(succeed).or_exit(FAILED),
         Command::Sidecar => {
             crate::guard_memory();
             docker::serve_as_sidecar().map(succeed).or_exit(FAILED)
@@ -105,7 +112,7 @@ pub fn main() -> ExitCode {
 
 fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Command::command(), "crackbox", &mut script);
+    clap_complete::generate(shell, &mut definition(), "crackbox", &mut script);
     terminal::print(&String::from_utf8_lossy(&script))
 }
 
@@ -117,6 +124,6 @@ fn print_state(daemon: &DaemonFlags) -> anyhow::Result<()> {
 fn print_authority(daemon: &DaemonFlags) -> anyhow::Result<()> {
     terminal::print(&match daemon.address() {
         Some(_) => block_on(daemon.client()?.call(http::Method::GET, "/v1/ca", &().into()))?,
-        None => crackbox::Authority::open(&daemon.instance()?.folder)?.certificate_pem().into(),
+        None => daemon.instance()?.authority()?.certificate_pem().into(),
     })
 }

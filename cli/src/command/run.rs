@@ -80,7 +80,12 @@ impl Run {
 
 impl Sandboxing {
     pub(super) fn add_to(&self, settings: &mut Settings) -> Result<()> {
-        self.policy.add_to(settings).map(|()| self.guest.add_to(settings))
+        self.policy.add_to(settings)?;
+        self.guest.add_to(settings);
+        // Here, since opening a store may start a thread.
+        #[cfg(target_os = "linux")]
+        self.container.image.is_none().then(crate::sandbox::block_signals).transpose()?;
+        Ok(())
     }
 
     pub(super) fn confine(&self, launch: Launch) -> Result<Ending> {

@@ -35,6 +35,9 @@ pub(super) struct Serve {
     /// Serve only clients in this range
     #[arg(long, value_name = "CIDR", value_parser = |text: &str| parse_range(text).map_err(|error| error.to_string()))]
     clients: Option<IpNet>,
+    /// Load balancers in this range begin each TCP connection with a PROXY header; repeatable
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = |text: &str| parse_range(text.trim()).map_err(|error| error.to_string()))]
+    proxy_protocol: Vec<IpNet>,
     /// Also filter DNS here, over UDP and TCP
     #[arg(long, value_name = "ADDRESS", value_parser = listen_address)]
     dns_listen: Option<SocketAddr>,
@@ -81,7 +84,7 @@ impl Serve {
         crackbox_relay::raise_descriptor_limit();
         let stop = StopSignal::watch()?;
         let instance = (!self.in_memory).then(|| plan.place.instance()).transpose()?;
-        let authority = instance.as_ref().map_or_else(Authority::ephemeral, |own| Authority::open(&own.folder))?;
+        let authority = instance.as_ref().map_or_else(|| Ok(Authority::ephemeral()?), Instance::authority)?;
         let audit = plan.audit.as_ref().unwrap_or(&Destination::Standard).open(std::io::stdout())?;
         let tenancy = self.tenancy(&plan, instance.as_ref())?;
         let audit = if tenancy.is_some() && instance.is_some() { plan.place.with_history(audit)? } else { audit };
@@ -98,6 +101,7 @@ impl Serve {
         let _socket = lone_desk.map(|desk| approvals::Socket::open(desk, &plan.place.instance()?)).transpose()?;
         let mut config = plan.into_config(authority);
         (config.asker, config.admin.desk) = (desk.as_ref().map(Desk::asker), desk);
+        config.balancers = self.proxy_protocol.clone();
         config.dns_answers = self.dns_answer.unwrap_or(DnsAnswers::Forwarded);
         (config.audit, config.clients, config.tenancy) = (audit, self.clients, tenancy);
         let secret = instance.as_ref().map(|own| own.variable(SECRET_VARIABLE)).transpose()?.flatten();

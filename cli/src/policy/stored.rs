@@ -62,7 +62,7 @@ impl Place {
 impl Stored {
     /// Calls `apply` with each new overlay, until the result is dropped.
     pub(crate) fn follow(mut self, apply: impl Fn(&Overlay) + Send + 'static) -> Result<Follower> {
-        Ok(Follower::start(move || {
+        Ok(Follower::of(&self.store.clone(), move || {
             let (cursor, overlay) = self.store.read(|store| {
                 let changes = store.changes_since(self.cursor)?;
                 let is_touched = self.folder.lineage().any(|folder| changes.touches(Topic::Rules, folder))

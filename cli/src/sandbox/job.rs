@@ -30,11 +30,10 @@ pub(super) struct Job {
 }
 
 impl Job {
-    /// To be called before any thread starts, so that all inherit the blocked signals.
     pub(super) fn new() -> io::Result<Self> {
         sys::restore_default_action(SIGCHLD as i32);
         let set = SigSet::from_iter(FORWARDED);
-        set.thread_block()?;
+        block_signals()?;
         Ok(Self {
             signals: SignalFd::with_flags(&set, SfdFlags::SFD_CLOEXEC)?,
             terminal: File::open("/dev/tty").ok(),
@@ -111,6 +110,11 @@ impl Drop for Job {
     fn drop(&mut self) {
         self.reclaim_terminal();
     }
+}
+
+/// To be called before any thread starts, so that all inherit it and none takes a signal that is for the command.
+pub(crate) fn block_signals() -> io::Result<()> {
+    Ok(SigSet::from_iter(FORWARDED).thread_block()?)
 }
 
 /// Returns only if that signal does not end a process.

@@ -26,7 +26,7 @@ use anyhow::Result;
 use crackbox::{Authority, Daemon, Desk, DnsAnswers};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::job::die_of;
+pub(crate) use self::job::{block_signals, die_of};
 pub(crate) use self::keeper::enter_if_keeper;
 use self::supervisor::Supervisor;
 use self::view::View;
@@ -43,7 +43,6 @@ struct Spec {
     wiring: Wiring,
 }
 
-/// To be called before any thread starts.
 pub(crate) fn run(launch: Launch) -> Result<Ending> {
     let supervisor = Supervisor::start()?;
     let _answers = launch.open_for_answers()?;

@@ -31,7 +31,7 @@ pub(super) struct Supervisor {
 }
 
 impl Supervisor {
-    /// To be called before any thread starts. The keeper makes its namespaces while the caller prepares the rest.
+    /// The keeper makes its namespaces while the caller prepares the rest.
     pub(super) fn start() -> Result<Self> {
         for stream in [std::io::stdin().as_fd(), std::io::stdout().as_fd(), std::io::stderr().as_fd()] {
             let is_folder = FileType::from_raw_mode(fstat(stream)?.st_mode).is_dir();

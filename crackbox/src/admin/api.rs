@@ -28,7 +28,10 @@ impl Api {
         let path = percent_encoding::percent_decode_str(request.uri.path()).decode_utf8_lossy().into_owned();
         let id = path.strip_prefix("/v1/sandboxes/").map(String::from);
         let allow = match (path.as_str(), &id) {
-            ("/health", _) => return Ok(self.health().await),
+            ("/ready", _) if !self.tenants.is_current() => {
+                return Ok(json_reply(StatusCode::SERVICE_UNAVAILABLE, &json!({"status": "store_down"})));
+            }
+            ("/health" | "/ready", _) => return Ok(self.health().await),
             ("/v1/register" | "/v1/unregister", _) => "POST",
             ("/v1/state", _) => "GET, HEAD, POST",
             ("/v1/ca" | "/metrics" | approvals::PATH, _) => "GET, HEAD",

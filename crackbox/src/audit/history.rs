@@ -3,7 +3,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crackbox_store::{Decision, Follower, Store, StoreError};
 use parking_lot::Mutex;
@@ -24,18 +24,13 @@ struct Batch {
 /// A sink that keeps recent decisions in `store`, and passes each record on. Give it a store that nothing else waits for.
 pub fn keep_history(store: Arc<Store>, mut next: Option<AuditSink>) -> io::Result<AuditSink> {
     let batch = Arc::new(Batch { store, waiting: Mutex::default() });
-    let (own, mut last, mut failing) = (batch.clone(), Instant::now(), false);
-    let writer = Follower::start(move || {
-        if last.elapsed() < INTERVAL {
-            return Ok(());
-        }
-        last = Instant::now();
+    let (own, mut failing) = (batch.clone(), false);
+    let writer = Follower::every(INTERVAL, move || {
         let outcome = own.write();
         if let (Err(error), false) = (&outcome, failing) {
             tracing::warn!("the dashboard is missing decisions: {error}");
         }
         failing = outcome.is_err();
-        Ok::<_, StoreError>(())
     })?;
     Ok(Box::new(move |records| {
         let (_runs_while_we_live, mut waiting) = (&writer, batch.waiting.lock());

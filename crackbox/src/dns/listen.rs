@@ -12,11 +12,11 @@ use tokio::net::tcp::OwnedReadHalf;
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
+use super::batch::{self, Batch};
 use super::{Action, MAX_UDP_PAYLOAD, decide};
 use crate::client::Client;
 use crate::daemon::Shared;
 
-const MAX_QUERY: usize = 4096;
 const TCP_IDLE: Duration = Duration::from_secs(10);
 const MAX_PIPELINED: usize = 16;
 
@@ -31,29 +31,29 @@ pub(crate) fn serve_udp(shared: &Arc<Shared>, workers: &Workers, socket: &std::n
 }
 
 async fn receive(shared: Arc<Shared>, socket: Arc<UdpSocket>) {
-    let mut packet = vec![0; MAX_QUERY];
+    let (mut queries, mut replies) = (Batch::new(), Vec::new());
     loop {
-        let Ok((length, peer)) = socket.recv_from(&mut packet).await else { continue };
-        if !shared.serves(peer.ip()) {
-            continue;
-        }
-        match decide(&shared, &shared.directory.at(peer.ip()), peer.ip().to_canonical(), &packet[..length]) {
-            Some(Action::Reply(reply)) => {
-                if let Some(bytes) = fit(&reply, reply.max_payload()) {
-                    let _ = socket.send_to(&bytes, peer).await;
+        for (packet, peer) in queries.receive(&socket).await.filter(|(_, peer)| shared.serves(peer.ip())) {
+            match decide(&shared, &shared.directory.at(peer.ip()), peer.ip().to_canonical(), packet) {
+                Some(Action::Reply(reply)) => {
+                    replies.extend(fit(&reply, reply.max_payload()).map(|bytes| (bytes, peer)))
                 }
+                Some(Action::Forward(request, entry, slot)) => {
+                    let (shared, socket) = (shared.clone(), socket.clone());
+                    tokio::spawn(async move {
+                        let _slot = slot;
+                        if let Some(bytes) =
+                            fit(&shared.forwarder.forward(&request, entry).await, request.max_payload())
+                        {
+                            let _ = socket.send_to(&bytes, peer).await;
+                        }
+                    });
+                }
+                None => {}
             }
-            Some(Action::Forward(request, entry, slot)) => {
-                let (shared, socket) = (shared.clone(), socket.clone());
-                tokio::spawn(async move {
-                    let _slot = slot;
-                    if let Some(bytes) = fit(&shared.forwarder.forward(&request, entry).await, request.max_payload()) {
-                        let _ = socket.send_to(&bytes, peer).await;
-                    }
-                });
-            }
-            None => {}
         }
+        batch::send(&socket, &replies);
+        replies.clear();
     }
 }
 

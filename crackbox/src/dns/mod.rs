@@ -1,5 +1,6 @@
 //! The DNS filter. A name that the policy does not allow gets NXDOMAIN, and no query for it leaves.
 
+mod batch;
 pub(crate) mod forward;
 pub(crate) mod listen;
 pub(crate) mod synthetic;

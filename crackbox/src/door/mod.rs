@@ -2,5 +2,5 @@
 
 pub(crate) mod capture;
 pub(crate) mod proxy;
-mod socks;
+pub(crate) mod socks;
 pub(crate) mod transparent;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crackbox_policy::Target;
 use crackbox_relay::body::{self, Body, BoxError};
 use crackbox_relay::server::{self, HEAD_TIMEOUT, Protocol};
-use crackbox_relay::{Transport, headers};
+use crackbox_relay::{Prefixed, Transport, headers};
 use http::{Method, Request, Response, header, request};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
@@ -16,12 +16,14 @@ use crate::audit::Via;
 use crate::client::Client;
 use crate::refusal::Refusal;
 use crate::secret::encoding::basic_credentials;
+use crate::tunnel::opening::read_more;
 use crate::{exchange, tunnel};
 
 pub(crate) async fn serve(client: Arc<Client>, stream: TcpStream) {
-    let mut first = [0];
-    let Ok(Ok(1)) = tokio::time::timeout(HEAD_TIMEOUT, stream.peek(&mut first)).await else { return };
-    if first[0] == socks::VERSION {
+    let mut first = Vec::new();
+    let Ok(Ok(true)) = tokio::time::timeout(HEAD_TIMEOUT, read_more(&stream, &mut first)).await else { return };
+    let (is_socks, stream) = (first.starts_with(&[socks::VERSION]), Prefixed::new(first.into(), stream));
+    if is_socks {
         return Box::pin(socks::serve(client, stream)).await;
     }
     let (worker, current) = (client.worker.clone(), Mutex::new(client));
@@ -46,7 +48,7 @@ async fn handle(
     request: Request<Incoming>,
 ) -> Result<Response<Body>, BoxError> {
     let (parts, body) = request.into_parts();
-    let is_connect = parts.method == Method::CONNECT;
+    let (is_connect, version) = (parts.method == Method::CONNECT, parts.version);
     let via = if is_connect { Via::Connect } else { Via::Http };
     let (target, transport) = match destination(&parts) {
         Ok((target, transport)) => (client.shared.named(target), transport),
@@ -62,7 +64,7 @@ async fn handle(
     if is_connect {
         return Box::pin(connect(client, Request::from_parts(parts, body), target)).await;
     }
-    exchange::relay(&client, via, target, transport, parts, body::boxed(body)).await
+    exchange::relay(&client, via, target, transport, parts, body::from_client(body, version)).await
 }
 
 /// A stranger who would be denied may be a tenant whose client sends its credential only after a 407.
@@ -95,13 +97,18 @@ async fn connect(client: Arc<Client>, request: Request<Incoming>, target: Target
         Ok(opened) => opened,
         Err(refusal) => return refusal.respond(Some(&target), client.shared.deny_style),
     };
-    let upgrade = hyper::upgrade::on(request);
-    // A task of its own, so that a long-lived tunnel does not keep the HTTP server's buffers.
-    tokio::spawn(client.line.clone().until_cut(async move {
-        let Some((early, stream)) = upgrade.await.ok().and_then(server::reclaim::<TcpStream>) else { return };
-        tunnel::relay(client, opened, stream, early.into()).await;
-    }));
+    tokio::spawn(client.line.clone().until_cut(hand_over(client, opened, hyper::upgrade::on(request))));
     let mut response = Response::new(body::empty());
     response.extensions_mut().insert(hyper::ext::ReasonPhrase::from_static(b"Connection Established"));
     Ok(response)
+}
+
+/// The tunnel gets a task of its own, so that a long-lived one keeps none of the HTTP server's buffers.
+async fn hand_over(client: Arc<Client>, opened: tunnel::Opened, upgrade: hyper::upgrade::OnUpgrade) {
+    let Some((read_ahead, stream)) = upgrade.await.ok().and_then(server::reclaim::<Prefixed<TcpStream>>) else {
+        return;
+    };
+    let (unread, stream) = stream.into_parts();
+    let early = [read_ahead, unread].concat();
+    tokio::spawn(client.line.clone().until_cut(tunnel::relay(client, opened, stream, early)));
 }

@@ -5,15 +5,17 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use crackbox_policy::{Host, Target};
-use crackbox_relay::UpstreamError;
 use crackbox_relay::server::HEAD_TIMEOUT;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use crackbox_relay::{Prefixed, UpstreamError};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::audit::Via;
 use crate::client::Client;
 use crate::refusal::Refusal;
 use crate::tunnel;
+
+type Stream = Prefixed<TcpStream>;
 
 pub(super) const VERSION: u8 = 5;
 
@@ -32,7 +34,7 @@ enum Reply {
     AddressNotSupported = 8,
 }
 
-pub(super) async fn serve(mut client: Arc<Client>, mut stream: TcpStream) {
+pub(super) async fn serve(mut client: Arc<Client>, mut stream: Stream) {
     let Ok(Ok(asked)) = tokio::time::timeout(HEAD_TIMEOUT, negotiate(&mut client, &mut stream)).await else { return };
     let opened = match asked {
         Ok(target) => tunnel::open(&client, Via::Socks, &client.shared.named(target)).await,
@@ -41,7 +43,8 @@ pub(super) async fn serve(mut client: Arc<Client>, mut stream: TcpStream) {
     match opened {
         Ok(opened) => {
             if reply(&mut stream, Reply::Succeeded).await.is_ok() {
-                tunnel::relay(client, opened, stream, Vec::new()).await;
+                let (early, stream) = stream.into_parts();
+                tunnel::relay(client, opened, stream, early.to_vec()).await;
             }
         }
         Err(refusal) if refusal.is_silent(client.shared.deny_style) => {}
@@ -49,7 +52,7 @@ pub(super) async fn serve(mut client: Arc<Client>, mut stream: TcpStream) {
     }
 }
 
-async fn negotiate(client: &mut Arc<Client>, stream: &mut TcpStream) -> io::Result<Result<Target, Reply>> {
+async fn negotiate(client: &mut Arc<Client>, stream: &mut Stream) -> io::Result<Result<Target, Reply>> {
     stream.read_u8().await?;
     let offered = read_counted(stream).await?;
     let preferred = if client.shared.directory.has_credentials() {
@@ -70,16 +73,7 @@ async fn negotiate(client: &mut Arc<Client>, stream: &mut TcpStream) -> io::Resu
         stream.write_all(&[1, 0]).await?;
     }
 
-    let [VERSION, command, _, address_type] = read_array(stream).await? else {
-        return Err(io::ErrorKind::InvalidData.into());
-    };
-    let host = match address_type {
-        1 => IpAddr::from(read_array::<4>(stream).await?).to_string(),
-        3 => String::from_utf8_lossy(&read_counted(stream).await?).into_owned(),
-        4 => IpAddr::from(read_array::<16>(stream).await?).to_string(),
-        _ => return Ok(Err(Reply::AddressNotSupported)),
-    };
-    let port = stream.read_u16().await?;
+    let Some((command, host, port)) = read_request(stream).await? else { return Ok(Err(Reply::AddressNotSupported)) };
     let (reply, reason) = match host.parse::<Host>() {
         _ if command != CONNECT => (Reply::CommandNotSupported, "only the CONNECT command of SOCKS is supported"),
         Ok(host) if port != 0 => return Ok(Ok(Target { host, port })),
@@ -87,6 +81,20 @@ async fn negotiate(client: &mut Arc<Client>, stream: &mut TcpStream) -> io::Resu
     };
     client.shared.audit.begin_for(&client.sandbox, Via::Socks, &host, port).deny(&reason);
     Ok(Err(reply))
+}
+
+/// The command, host and port; `None` for an unknown type of address.
+pub(crate) async fn read_request(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<(u8, String, u16)>> {
+    let [VERSION, command, _, address_type] = read_array(stream).await? else {
+        return Err(io::ErrorKind::InvalidData.into());
+    };
+    let host = match address_type {
+        1 => IpAddr::from(read_array::<4>(stream).await?).to_string(),
+        3 => String::from_utf8_lossy(&read_counted(stream).await?).into_owned(),
+        4 => IpAddr::from(read_array::<16>(stream).await?).to_string(),
+        _ => return Ok(None),
+    };
+    Ok(Some((command, host, stream.read_u16().await?)))
 }
 
 fn reply_for(refusal: &Refusal) -> Reply {
@@ -99,17 +107,17 @@ fn reply_for(refusal: &Refusal) -> Reply {
     }
 }
 
-async fn reply(stream: &mut TcpStream, reply: Reply) -> io::Result<()> {
+async fn reply(stream: &mut Stream, reply: Reply) -> io::Result<()> {
     stream.write_all(&[VERSION, reply as u8, 0, 1, 0, 0, 0, 0, 0, 0]).await
 }
 
-async fn read_array<const N: usize>(stream: &mut TcpStream) -> io::Result<[u8; N]> {
+async fn read_array<const N: usize>(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<[u8; N]> {
     let mut bytes = [0; N];
     stream.read_exact(&mut bytes).await?;
     Ok(bytes)
 }
 
-async fn read_counted(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
+async fn read_counted(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>> {
     let mut bytes = vec![0; stream.read_u8().await?.into()];
     stream.read_exact(&mut bytes).await?;
     Ok(bytes)

@@ -6,7 +6,7 @@ pub(crate) mod encoding;
 mod exclusive;
 mod grpc;
 pub(crate) mod placeholder;
-mod replace;
+pub(crate) mod replace;
 mod rewrite;
 pub(crate) mod scrub;
 mod spec;

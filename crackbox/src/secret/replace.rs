@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 use crate::audit::{Entry, SecretEvent};
 
 /// One thing to find, and what to put in its place. It has no `Debug`, since either side may be a real value.
-pub(super) struct Pair {
+pub(crate) struct Pair {
     pub(super) secret: Arc<str>,
     finder: Finder<'static>,
     with: Zeroizing<Vec<u8>>,
@@ -17,7 +17,7 @@ pub(super) struct Pair {
 
 /// How much of a chunk's end waits for the next chunk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Hold {
+pub(crate) enum Hold {
     /// The stream or message ends here.
     Nothing,
     /// Only bytes that do start a needle.
@@ -28,7 +28,7 @@ pub(super) enum Hold {
 }
 
 #[derive(Clone)]
-pub(super) struct Replacer {
+pub(crate) struct Replacer {
     pairs: Vec<Arc<Pair>>,
     /// Never as long as the longest needle.
     held: Vec<u8>,
@@ -39,7 +39,7 @@ pub(super) struct Replacer {
 }
 
 impl Pair {
-    pub(super) fn new(secret: &Arc<str>, find: &[u8], with: &[u8]) -> Arc<Self> {
+    pub(crate) fn new(secret: &Arc<str>, find: &[u8], with: &[u8]) -> Arc<Self> {
         Arc::new(Self {
             secret: secret.clone(),
             finder: Finder::new(find).into_owned(),
@@ -58,7 +58,7 @@ impl Pair {
 
 impl Replacer {
     /// Each replacement is noted in `entry` as `event`.
-    pub(super) fn new(pairs: Vec<Arc<Pair>>, entry: &Entry, event: SecretEvent) -> Self {
+    pub(crate) fn new(pairs: Vec<Arc<Pair>>, entry: &Entry, event: SecretEvent) -> Self {
         Self { pairs, held: Vec::new(), keep_length: false, entry: entry.clone(), event }
     }
 
@@ -80,7 +80,7 @@ impl Replacer {
     }
 
     /// Takes the next chunk, and returns all that can be passed on.
-    pub(super) fn push(&mut self, chunk: Bytes, hold: Hold) -> Bytes {
+    pub(crate) fn push(&mut self, chunk: Bytes, hold: Hold) -> Bytes {
         let mut text = if self.held.is_empty() { chunk } else { [&self.held[..], &chunk].concat().into() };
         let (replaced, end) = self.scan(&text, hold);
         self.held.clear();

@@ -7,6 +7,7 @@ mod registration;
 
 use std::ops::Bound;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crackbox_policy::Policy;
 use crackbox_store::{Store, StoreError, Transaction, now};
@@ -39,6 +40,8 @@ pub(crate) struct Tenants {
     tenancy: Tenancy,
     directory: Arc<Directory>,
     mirror: Mutex<Mirror>,
+    /// Whether the last look at the store worked.
+    is_current: AtomicBool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -64,8 +67,12 @@ impl Tenancy {
 impl Tenants {
     pub(crate) fn load(tenancy: Tenancy, directory: Arc<Directory>) -> Result<Arc<Self>, StoreError> {
         tenancy.store.read(|store| store.check_keys())?;
-        let tenants = Self { tenancy, directory, mirror: Mutex::default() };
+        let tenants = Self { tenancy, directory, mirror: Mutex::default(), is_current: AtomicBool::default() };
         tenants.catch_up().map(|()| Arc::new(tenants))
+    }
+
+    pub(crate) fn is_current(&self) -> bool {
+        self.is_current.load(Relaxed)
     }
 
     /// Lifetimes end even while the store cannot be read.
@@ -73,6 +80,7 @@ impl Tenants {
         let mut mirror = self.mirror.lock();
         let update = self.tenancy.store.read(|store| mirror.fetch(store, &self.tenancy));
         let caught_up = update.map(|update| update.into_iter().for_each(|update| mirror.apply(update, self)));
+        self.is_current.store(caught_up.is_ok(), Relaxed);
         let expired = self.expire(&mut mirror);
         drop(mirror);
         caught_up.and_then(|()| self.delete_expired(&expired))

@@ -30,7 +30,7 @@ pub(crate) enum Opening {
 
 /// What is known of an opening that needs more bytes.
 #[derive(Debug, PartialEq, Eq)]
-enum Partial {
+pub(crate) enum Partial {
     /// Less than a request line, on which no HTTP server acts. Another protocol may be waiting for a reply to it.
     Harmless,
     Hold,
@@ -90,11 +90,11 @@ pub(super) async fn read_passing_harmless_bytes(
 }
 
 /// Appends what arrives next; `false` at the end of the stream. Nothing is allocated while it waits.
-pub(super) async fn read_more(stream: &TcpStream, bytes: &mut Vec<u8>) -> Result<bool, Stop> {
+pub(crate) async fn read_more(stream: &TcpStream, bytes: &mut Vec<u8>) -> Result<bool, Stop> {
     loop {
         poll_fn(|cx| stream.poll_read_ready(cx)).await.map_err(|_| Stop::Abort)?;
         bytes.reserve(READ_SIZE);
-        match stream.try_read_buf(bytes) {
+        match crackbox_relay::tunnel::read(stream, bytes, usize::MAX) {
             Ok(length) => return Ok(length > 0),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => bytes.shrink_to_fit(),
             Err(_) => return Err(Stop::Abort),
@@ -110,7 +110,7 @@ async fn server_speaks(origin: &TcpStream) {
     }
 }
 
-fn classify(bytes: &[u8]) -> Result<Opening, Partial> {
+pub(crate) fn classify(bytes: &[u8]) -> Result<Opening, Partial> {
     match bytes {
         // Any record type, since servers skip an alert that comes before the hello.
         [0x14..=0x18, 3, ..] | [0x16, _, _, _, _, 1, ..] => client_hello(bytes),

@@ -50,15 +50,16 @@ impl Name {
 
     /// The names above this one, nearest first: `b.c` and `c` for `a.b.c`.
     pub(crate) fn parents(&self) -> impl Iterator<Item = &str> {
-        self.0.match_indices('.').map(|(dot, _)| &self.0[dot + 1..])
+        self.0.bytes().enumerate().filter(|(_, byte)| *byte == b'.').map(|(dot, _)| &self.0[dot + 1..])
     }
 
     fn from_ascii(text: &str) -> Result<Self, HostError> {
         let text = text.strip_suffix('.').unwrap_or(text);
-        if text.len() > MAX_NAME || text.split('.').any(|label| label.len() > MAX_LABEL) {
+        let labels = || text.as_bytes().split(|byte| *byte == b'.');
+        if text.len() > MAX_NAME || labels().any(|label| label.len() > MAX_LABEL) {
             return Err(HostError::TooLong);
         }
-        if text.split('.').any(str::is_empty) || !text.bytes().all(is_name_byte) {
+        if labels().any(<[u8]>::is_empty) || !text.bytes().all(is_name_byte) {
             return Err(HostError::Malformed);
         }
         Ok(Self(text.into()))

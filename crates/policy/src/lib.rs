@@ -4,9 +4,14 @@
 //! name and gives an [`Admission`], and [`Policy::vet`] judges its addresses and gives the [`Permit`] that a
 //! dialler demands.
 #![forbid(unsafe_code)]
+// Its items serve our own binaries, and may change in any release.
+#![doc(hidden)]
 
 mod address;
 mod folder;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod group;
 mod host;
 mod index;

@@ -39,7 +39,11 @@ pub fn collect(body: Body, limit: usize) -> BoxFuture<'static, Result<Bytes, Box
 /// A client's body. In HTTP/2, one that is dropped unread is still read for a moment: its stream would otherwise be
 /// reset, and curl then reports the reset instead of the reply.
 pub fn from_client(body: Incoming, version: Version) -> Body {
-    if version == Version::HTTP_2 && !body.is_end_stream() { boxed(Lingering(Some(body))) } else { boxed(body) }
+    match version {
+        _ if body.is_end_stream() => empty(),
+        Version::HTTP_2 => boxed(Lingering(Some(body))),
+        _ => boxed(body),
+    }
 }
 
 struct Lingering(Option<Incoming>);

@@ -7,7 +7,6 @@ use std::time::Duration;
 use crackbox_policy::{Permit, Target};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use http::HeaderValue;
-use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
@@ -59,7 +58,7 @@ impl Route {
 pub(crate) async fn dial(permit: &Permit) -> Result<TcpStream, UpstreamError> {
     let raced = timeout(CONNECT_TIMEOUT, race(permit.addresses(), permit.target().port)).await;
     let stream = raced.map_err(|_| UpstreamError::Timeout)?.map_err(UpstreamError::Connect)?;
-    crate::listener::tune(SockRef::from(&stream)).map_err(UpstreamError::Connect)?;
+    stream.set_nodelay(true).map_err(UpstreamError::Connect)?;
     Ok(stream)
 }
 

@@ -36,12 +36,12 @@ pub fn authority(request: &request::Parts) -> Option<&str> {
 /// origin-form target, this `Host`, and no hop-by-hop fields.
 pub fn prepare_request(request: &mut request::Parts, host: HeaderValue, websocket: bool) {
     let headers = &mut request.headers;
-    let wants_trailers = lists(headers, &header::TE, "trailers");
-    remove_hop_by_hop(headers);
-    // The client is told to continue when its body is first read.
-    headers.remove(header::EXPECT);
-    if wants_trailers {
-        headers.insert(header::TE, HeaderValue::from_static("trailers"));
+    if headers.keys().any(|name| is_hop_by_hop(name) || name == header::EXPECT) {
+        let wants_trailers = lists(headers, &header::TE, "trailers");
+        remove_hop_by_hop(headers);
+        // The client is told to continue when its body is first read.
+        headers.remove(header::EXPECT);
+        headers.extend(wants_trailers.then_some((header::TE, HeaderValue::from_static("trailers"))));
     }
     if websocket {
         mark_websocket(headers);
@@ -77,6 +77,17 @@ pub fn has_unknown_transfer_coding(headers: &HeaderMap) -> bool {
 }
 
 fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    // Most messages have this alone, or nothing.
+    let mut present = headers.iter().filter(|(name, _)| is_hop_by_hop(name));
+    match (present.next(), present.next()) {
+        (None, _) => return,
+        (Some((name, value)), None)
+            if name == header::CONNECTION && value.as_bytes().eq_ignore_ascii_case(b"keep-alive") =>
+        {
+            return drop(headers.remove(header::CONNECTION));
+        }
+        _ => {}
+    }
     // A chunked body's length is whatever arrives (RFC 9112 §6.3).
     if headers.contains_key(header::TRANSFER_ENCODING) {
         headers.remove(header::CONTENT_LENGTH);

@@ -7,12 +7,19 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::time::{Instant, Sleep};
+use tokio::time::Instant;
+
+use crate::alarm::Alarm;
 
 /// An HTTP connection on which nothing moves for this long is closed. There is no limit on its total time.
 pub(crate) const HTTP_IDLE: Duration = Duration::from_secs(3600);
 /// How many times in [`HTTP_IDLE`] progress is looked for; reads and writes then need no clock.
 const IDLE_CHECKS: u32 = 12;
+
+/// Up to here, a copy and `send` cost less than `writev`.
+const MAX_JOINED: usize = 8192;
+
+thread_local!(static JOINED: std::cell::RefCell<Vec<u8>> = const { std::cell::RefCell::new(Vec::new()) });
 
 /// A stream with bytes that were already read from it put back in front.
 pub struct Prefixed<S> {
@@ -23,7 +30,7 @@ pub struct Prefixed<S> {
 /// Fails reads and writes once neither has made progress for [`HTTP_IDLE`].
 pub(crate) struct IdleLimit<S> {
     inner: S,
-    next_check: Pin<Box<Sleep>>,
+    next_check: Alarm,
     quiet_checks: u32,
 }
 
@@ -45,6 +52,10 @@ impl<S: AsyncRead + Unpin> AsyncRead for Prefixed<S> {
         }
         let length = self.prefix.len().min(buf.remaining());
         buf.put_slice(&self.prefix.split_to(length));
+        if self.prefix.is_empty() {
+            // Frees what it was a part of.
+            self.prefix = Bytes::new();
+        }
         Poll::Ready(Ok(()))
     }
 }
@@ -77,7 +88,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Prefixed<S> {
 
 impl<S> IdleLimit<S> {
     pub(crate) fn new(inner: S) -> Self {
-        Self { inner, next_check: Box::pin(tokio::time::sleep(HTTP_IDLE / IDLE_CHECKS)), quiet_checks: 0 }
+        Self { inner, next_check: Alarm::at(Instant::now() + HTTP_IDLE / IDLE_CHECKS), quiet_checks: 0 }
     }
 
     pub(crate) fn into_inner(self) -> S {
@@ -92,12 +103,12 @@ impl<S> IdleLimit<S> {
     }
 
     fn limit<T>(&mut self, cx: &mut Context<'_>, poll: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
-        while poll.is_pending() && self.next_check.as_mut().poll(cx).is_ready() {
+        while poll.is_pending() && Pin::new(&mut self.next_check).poll(cx).is_ready() {
             self.quiet_checks += 1;
             if self.quiet_checks > IDLE_CHECKS {
                 return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
             }
-            self.next_check.as_mut().reset(Instant::now() + HTTP_IDLE / IDLE_CHECKS);
+            self.next_check.move_to(Instant::now() + HTTP_IDLE / IDLE_CHECKS);
         }
         poll
     }
@@ -125,7 +136,15 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for IdleLimit<S> {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let poll = Pin::new(&mut self.inner).poll_write_vectored(cx, bufs);
+        let poll = match bufs {
+            [only] => Pin::new(&mut self.inner).poll_write(cx, only),
+            _ if bufs.iter().map(|buf| buf.len()).sum::<usize>() <= MAX_JOINED => JOINED.with_borrow_mut(|joined| {
+                joined.clear();
+                bufs.iter().for_each(|buf| joined.extend_from_slice(buf));
+                Pin::new(&mut self.inner).poll_write(cx, joined)
+            }),
+            _ => Pin::new(&mut self.inner).poll_write_vectored(cx, bufs),
+        };
         self.watch(cx, poll)
     }
 

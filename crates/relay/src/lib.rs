@@ -3,17 +3,25 @@
 //! Each worker is one thread with its own runtime and its own [`Pool`], so a request and the upstream connection
 //! that carries it stay on one core.
 #![forbid(unsafe_code)]
+// Its items serve our own binaries, and may change in any release.
+#![doc(hidden)]
 
+mod alarm;
 pub mod body;
 mod cutter;
 mod dial;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 pub mod headers;
 mod io;
 mod listener;
 mod pipe;
 mod pool;
+mod proxy_header;
 mod queue;
 mod quota;
+mod replay;
 pub mod server;
 pub mod text_file;
 pub mod tls;
@@ -21,11 +29,12 @@ pub mod tunnel;
 mod upstream;
 mod workers;
 
-pub use cutter::Cutter;
+pub use alarm::Alarm;
+pub use cutter::{Cut, Cutter, Guarded};
 pub use dial::Route;
 pub use io::Prefixed;
 pub use listener::{Accepted, bind, bind_owner_only, raise_descriptor_limit};
-pub use pool::{Origin, OriginAddress, Pool};
+pub use pool::{Origin, Pool};
 pub use queue::{Queue, QueueWriter, Sink};
 pub use quota::{Quota, Slot};
 pub use upstream::{Transport, UpstreamError};

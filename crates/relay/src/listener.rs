@@ -57,9 +57,9 @@ pub fn raise_descriptor_limit() {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 }
 
-pub(crate) fn tune(socket: SockRef<'_>) -> io::Result<()> {
-    socket.set_tcp_nodelay(true)?;
-    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))
+/// Finds a peer that has vanished, and keeps a quiet connection in the tables of firewalls.
+pub(crate) fn keep_alive(socket: &impl std::os::fd::AsFd) {
+    let _ = SockRef::from(socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE));
 }
 
 impl Workers {
@@ -71,7 +71,8 @@ impl Workers {
     {
         listener.set_nonblocking(true)?;
         // Accepted sockets inherit these options, which saves system calls on each.
-        tune(SockRef::from(&listener))?;
+        SockRef::from(&listener).set_tcp_nodelay(true)?;
+        keep_alive(&listener);
         let (workers, slots) = (self.all().clone(), self.slots().clone());
         let home = &self.all()[0];
         let _runtime = home.runtime().enter();

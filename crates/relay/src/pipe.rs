@@ -19,9 +19,10 @@ pub(crate) enum Carrier {
 }
 
 impl Carrier {
-    pub(crate) fn borrow() -> Self {
+    /// A pipe pays only for a flow that is busy.
+    pub(crate) fn borrow(is_busy: bool) -> Self {
         #[cfg(target_os = "linux")]
-        if let Some(pipe) = kernel::Pipe::borrow() {
+        if is_busy && let Some(pipe) = kernel::Pipe::borrow() {
             return Self::Pipe(pipe);
         }
         Self::Memory { bytes: Vec::new(), sent: 0 }
@@ -34,7 +35,7 @@ impl Carrier {
             Self::Pipe(pipe) => pipe.fill(from, limit),
             Self::Memory { bytes, .. } => {
                 bytes.reserve_exact(BUFFER_SIZE);
-                from.try_read_buf(&mut bytes::BufMut::limit(bytes, limit.min(BUFFER_SIZE)))
+                read(from, bytes, limit.min(BUFFER_SIZE))
             }
         }
     }
@@ -47,6 +48,18 @@ impl Carrier {
             Self::Memory { bytes, sent } => to.try_write(&bytes[*sent..]).inspect(|length| *sent += length),
         }
     }
+}
+
+/// Appends up to `limit` bytes that fit in the spare capacity, without waiting. Zero is the end of the stream.
+pub fn read(from: &TcpStream, bytes: &mut Vec<u8>, limit: usize) -> io::Result<usize> {
+    let room = limit.min(bytes.capacity() - bytes.len());
+    let length = from.try_read_buf(&mut bytes::BufMut::limit(bytes, room))?;
+    // Less than was asked for is all there is, so no system call is needed to learn that. No other thread can have
+    // learned of more meanwhile, since a socket and its worker's event loop share one.
+    if cfg!(target_os = "linux") && (1..room).contains(&length) {
+        let _ = from.try_io(tokio::io::Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into()));
+    }
+    Ok(length)
 }
 
 #[cfg(target_os = "linux")]

@@ -1,6 +1,6 @@
 //! Upstream connections kept for reuse. Each worker has its own pool, so its lock is never contended.
 
-use std::collections::HashMap;
+use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, ready};
@@ -8,12 +8,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use crackbox_policy::Target;
+use foldhash::HashMap;
 use http::{Request, Response, StatusCode, header};
 use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::body::{self, Body, BoxError};
+use crate::body::{Body, BoxError};
 use crate::dial::Route;
 use crate::upstream::{Connection, Transport, UpstreamError};
 use crate::{Worker, headers, tls};
@@ -33,10 +34,6 @@ pub struct Origin {
     pub target: Target,
     pub transport: Transport,
 }
-
-/// Among a reply's extensions: where it came from.
-#[derive(Clone, Copy)]
-pub struct OriginAddress(pub std::net::IpAddr);
 
 pub struct Pool {
     tls: Arc<tls::Client>,
@@ -62,7 +59,7 @@ impl Pool {
     }
 
     /// Sends a request shaped by [`headers::prepare_request`]. `route` is called only if a connection must be opened,
-    /// and `connect_timeout` then bounds that whole step.
+    /// and `connect_timeout` then bounds that whole step. The reply comes with the origin's address, unless a proxy is between.
     ///
     /// A request is sent again, once, only if a reused connection failed before any of it left, or if it is
     /// idempotent and has no body.
@@ -72,7 +69,7 @@ impl Pool {
         mut request: Request<Body>,
         connect_timeout: Duration,
         route: impl FnOnce() -> F,
-    ) -> Result<Response<Body>, E>
+    ) -> Result<(Response<Body>, Option<IpAddr>), E>
     where
         E: From<UpstreamError>,
         F: Future<Output = Result<Route, E>>,
@@ -80,10 +77,17 @@ impl Pool {
         let upgrade = request.headers().contains_key(header::UPGRADE);
         let replayable = request.method().is_idempotent() && request.body().is_end_stream();
         if !upgrade && let Some(mut connection) = self.take(&origin, replayable) {
-            let replay = replayable.then(|| copy_head(&request));
+            if replayable {
+                connection.replay.record(&request);
+            }
             match connection.send(request).await {
                 Ok(response) => return Ok(self.finish(origin, connection, response, false)?),
-                Err(failure) => request = failure.unsent.or(replay).ok_or(failure.error)?,
+                Err(failure) => {
+                    request = failure
+                        .unsent
+                        .or_else(|| connection.replay.request().filter(|_| replayable))
+                        .ok_or(failure.error)?
+                }
             }
         }
         // Boxed: TLS and DNS state would otherwise swell every request's future.
@@ -109,7 +113,7 @@ impl Pool {
         connection: Connection,
         response: Response<Incoming>,
         upgrade: bool,
-    ) -> Result<Response<Body>, UpstreamError> {
+    ) -> Result<(Response<Body>, Option<IpAddr>), UpstreamError> {
         let (mut parts, body) = response.into_parts();
         let switched = parts.status == StatusCode::SWITCHING_PROTOCOLS;
         if switched && !(upgrade && headers::lists(&parts.headers, &header::UPGRADE, "websocket")) {
@@ -119,12 +123,12 @@ impl Pool {
             return Err(UpstreamError::Protocol("the reply has an unknown transfer coding"));
         }
         headers::prepare_response(&mut parts);
-        connection.address.map(|address| parts.extensions.insert(OriginAddress(address)));
+        let address = connection.address;
         let mut body = Returning { body, lease: (!switched).then(|| (self.clone(), origin, connection)) };
         if body.is_end_stream() {
             body.give_back();
         }
-        Ok(Response::from_parts(parts, Body::new(body)))
+        Ok((Response::from_parts(parts, Body::new(body)), address))
     }
 
     fn take(&self, origin: &Origin, replayable: bool) -> Option<Connection> {
@@ -161,14 +165,6 @@ async fn sweep(pool: Weak<Pool>) {
             !kept.is_empty()
         });
     }
-}
-
-fn copy_head(request: &Request<Body>) -> Request<Body> {
-    let mut copy = Request::new(body::empty());
-    *copy.method_mut() = request.method().clone();
-    *copy.uri_mut() = request.uri().clone();
-    *copy.headers_mut() = request.headers().clone();
-    copy
 }
 
 impl Returning {

@@ -1,6 +1,6 @@
 //! Serves HTTP on an accepted stream, with the limits that both proxies share.
 
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,6 +13,7 @@ use hyper::upgrade::Upgraded;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 
+use crate::alarm::AlarmTimer;
 use crate::body::{self, Body, BoxError};
 use crate::io::IdleLimit;
 use crate::workers::Worker;
@@ -60,12 +61,11 @@ where
         until_drained(connection, worker.clone(), |connection| connection.graceful_shutdown())
     } else {
         let connection = http1::Builder::new()
-            .timer(TokioTimer::new())
+            .timer(AlarmTimer)
             .auto_date_header(false)
             .header_read_timeout(HEAD_TIMEOUT)
             .max_header_size(MAX_HEAD)
             .half_close(protocol == Protocol::Http1HalfClose)
-            .preserve_header_case(true)
             .title_case_headers(true)
             .serve_connection(io, service_fn(handle))
             .with_upgrades();
@@ -79,7 +79,7 @@ where
 {
     let mut connection = Box::pin(connection);
     Box::pin(async move {
-        let draining = matches!(select(connection.as_mut(), pin!(worker.draining())).await, Either::Right(_));
+        let draining = matches!(select(connection.as_mut(), worker.draining()).await, Either::Right(_));
         if draining {
             wind_down(connection.as_mut());
             connection.await;

@@ -11,11 +11,14 @@ use socket2::SockRef;
 use tokio::net::TcpStream;
 
 use crate::pipe::Carrier;
+pub use crate::pipe::read;
 
 const IDLE_LIMIT: Duration = Duration::from_secs(24 * 3600);
 /// Shorter, because a peer that has sent its last byte may be gone altogether.
 const HALF_CLOSED_IDLE_LIMIT: Duration = Duration::from_secs(3600);
-const IDLE_CHECK: Duration = Duration::from_secs(300);
+const IDLE_CHECK: Duration = Duration::from_secs(30);
+/// A read of this many bytes shows that a flow is busy.
+const BUSY: usize = 16 * 1024;
 
 /// Why a direction stopped before the end of its stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,16 +57,17 @@ impl<'a> Flow<'a> {
 
     /// Moves `limit` bytes, or fewer if the stream ends first.
     pub async fn pump(&self, mut limit: u64) -> Result<(), Stop> {
+        let mut is_busy = false;
         while limit > 0 {
             poll_fn(|cx| self.from.poll_read_ready(cx)).await.map_err(|_| Stop::Abort)?;
-            let mut carrier = Carrier::borrow();
+            let mut carrier = Carrier::borrow(is_busy);
             let mut held = match carrier.fill(self.from, usize::try_from(limit).unwrap_or(usize::MAX)) {
                 Ok(0) => break,
                 Ok(length) => length,
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
                 Err(_) => return Err(Stop::Abort),
             };
-            limit -= held as u64;
+            (limit, is_busy) = (limit - held as u64, held >= BUSY);
             while held > 0 {
                 held -= self.deliver(|| carrier.empty_into(self.to)).await?;
             }
@@ -90,12 +94,15 @@ impl<'a> Flow<'a> {
         }
     }
 
-    fn end(&self, outcome: Result<(), Stop>) -> Result<(), Stop> {
+    fn end(&self, outcome: Result<(), Stop>, other: &Self) -> Result<(), Stop> {
         self.ended.store(true, Relaxed);
         if outcome == Err(Stop::Abort) {
             return outcome;
         }
-        let _ = SockRef::from(self.to).shutdown(Shutdown::Write);
+        // After both have ended, closing does the same.
+        if !other.ended.load(Relaxed) || outcome.is_err() {
+            let _ = SockRef::from(self.to).shutdown(Shutdown::Write);
+        }
         Ok(())
     }
 }
@@ -106,7 +113,9 @@ where
     U: Future<Output = Result<(), Stop>>,
     D: Future<Output = Result<(), Stop>>,
 {
-    let both = async { tokio::try_join!(async { up.end(drive_up().await) }, async { down.end(drive_down().await) }) };
+    let both = async {
+        tokio::try_join!(async { up.end(drive_up().await, down) }, async { down.end(drive_down().await, up) })
+    };
     let clean = tokio::select! {
         biased;
         outcome = both => outcome.is_ok(),
@@ -125,6 +134,9 @@ pub fn reset(stream: &TcpStream) {
 
 async fn idle(up: &Flow<'_>, down: &Flow<'_>) {
     let (mut last_total, mut quiet) = (0, Duration::ZERO);
+    // Only now, since most tunnels are over sooner.
+    tokio::time::sleep(IDLE_CHECK).await;
+    crate::listener::keep_alive(up.to);
     loop {
         tokio::time::sleep(IDLE_CHECK).await;
         let total = up.moved.load(Relaxed) + down.moved.load(Relaxed);

@@ -16,6 +16,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use crate::body::Body;
 use crate::dial::{Route, dial};
 use crate::io::IdleLimit;
+use crate::replay::Replay;
 use crate::server::MAX_HEAD;
 use crate::tls;
 
@@ -60,6 +61,7 @@ pub(crate) struct Connection {
     sender: Sender,
     /// The origin's, unless a proxy is between.
     pub(crate) address: Option<IpAddr>,
+    pub(crate) replay: Replay,
 }
 
 enum Sender {
@@ -90,10 +92,11 @@ impl Connection {
             && route.asks_for(target)
         {
             let sender = Sender::Http1Proxy(start_http1(dial(proxy).await?).await?, credentials.clone());
-            return Ok(Self { sender, address: None });
+            return Ok(Self { sender, address: None, replay: Replay::default() });
         }
         let stream = route.open().await?;
         let address = route.origin_of(&stream);
+        crate::listener::keep_alive(&stream);
         let sender = match transport {
             Transport::Plain => Sender::Http1(start_http1(stream).await?),
             Transport::H2c => start_http2(stream, Scheme::HTTP).await?,
@@ -106,7 +109,7 @@ impl Connection {
                 }
             }
         };
-        Ok(Self { sender, address })
+        Ok(Self { sender, address, replay: Replay::default() })
     }
 
     /// Another handle to a multiplexed connection.
@@ -115,6 +118,7 @@ impl Connection {
             Sender::Http2(sender, scheme, streams) => Some(Self {
                 sender: Sender::Http2(sender.clone(), scheme.clone(), streams.clone()),
                 address: self.address,
+                replay: Replay::default(),
             }),
             _ => None,
         }
@@ -141,7 +145,7 @@ impl Connection {
     }
 
     pub(crate) async fn send(&mut self, mut request: Request<Body>) -> Result<Response<Incoming>, Failure> {
-        let host = request.headers().get(header::HOST).cloned();
+        let mut host = None;
         let sent = match &mut self.sender {
             Sender::Http1(sender) => sender.try_send_request(frame_for_http1(request)).await,
             Sender::Http1Proxy(sender, credentials) => {
@@ -151,7 +155,7 @@ impl Connection {
             }
             Sender::Http2(sender, scheme, _) => {
                 make_absolute(&mut request, scheme.clone())?;
-                request.headers_mut().remove(header::HOST);
+                host = request.headers_mut().remove(header::HOST);
                 sender.try_send_request(request).await
             }
         };
@@ -180,7 +184,6 @@ async fn start_http1(
     let (sender, connection) = http1::Builder::new()
         .max_header_size(4 * MAX_HEAD)
         .max_headers(MAX_REPLY_HEADERS)
-        .preserve_header_case(true)
         .title_case_headers(true)
         .handshake(TokioIo::new(IdleLimit::new(stream)))
         .await?;
@@ -205,8 +208,9 @@ async fn start_http2(
 
 /// hyper would drop a GET's body of unknown length, and sends trailers only in a chunked one.
 fn frame_for_http1(mut request: Request<Body>) -> Request<Body> {
-    let sized = request.body().size_hint().exact().is_some() || request.headers().contains_key(header::CONTENT_LENGTH);
-    if !sized && !request.body().is_end_stream() {
+    let is_sized =
+        || request.body().size_hint().exact().is_some() || request.headers().contains_key(header::CONTENT_LENGTH);
+    if !request.body().is_end_stream() && !is_sized() {
         request.headers_mut().insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
     }
     if request.headers().contains_key(header::TE) {

@@ -7,11 +7,14 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use tokio::runtime::{Builder, Handle};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::oneshot;
 
+use crate::cutter::{Cut, Cutter};
 use crate::listener::MAX_CONNECTIONS;
 use crate::quota::Quota;
 
+/// While tasks are ready, each look for more costs a system call and breaks up a batch.
+const TASKS_BETWEEN_POLLS: u32 = 255;
 const DRAIN_POLL: Duration = Duration::from_millis(1);
 
 /// The worker threads. Dropping this ends every task on them at once and waits for the threads.
@@ -25,15 +28,15 @@ pub struct Workers {
 pub struct Worker {
     index: usize,
     runtime: Handle,
-    draining: watch::Sender<bool>,
+    draining: Arc<Cutter>,
 }
 
 impl Workers {
     pub fn start(count: NonZeroUsize) -> io::Result<Self> {
         let (mut workers, mut threads) = (Vec::new(), Vec::new());
         for index in 0..count.get() {
-            let runtime = Builder::new_current_thread().enable_all().build()?;
-            workers.push(Worker { index, runtime: runtime.handle().clone(), draining: watch::Sender::new(false) });
+            let runtime = Builder::new_current_thread().enable_all().event_interval(TASKS_BETWEEN_POLLS).build()?;
+            workers.push(Worker { index, runtime: runtime.handle().clone(), draining: Arc::default() });
             let (stop, stopped) = oneshot::channel::<()>();
             let run = move || drop(runtime.block_on(stopped));
             threads.push((stop, std::thread::Builder::new().name(format!("worker-{index}")).spawn(run)?));
@@ -52,7 +55,7 @@ impl Workers {
     /// Stops accepting, and waits up to `deadline` for open connections to finish.
     pub fn drain(&self, deadline: Duration) {
         for worker in &*self.workers {
-            worker.draining.send_replace(true);
+            worker.draining.cut();
         }
         let start = Instant::now();
         while self.slots.in_use() > 0 && start.elapsed() < deadline {
@@ -81,17 +84,11 @@ impl Worker {
 
     /// Runs a listener's loop until the daemon begins to shut down.
     pub fn spawn_until_draining(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let worker = self.clone();
-        self.runtime.spawn(async move {
-            tokio::select! {
-                () = task => {}
-                () = worker.draining() => {}
-            }
-        });
+        self.runtime.spawn(self.draining.guard(task));
     }
 
     /// Completes once the daemon has begun to shut down.
-    pub async fn draining(&self) {
-        let _ = self.draining.subscribe().wait_for(|draining| *draining).await;
+    pub fn draining(&self) -> Cut {
+        self.draining.wait()
     }
 }

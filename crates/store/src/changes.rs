@@ -2,16 +2,23 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use crate::Transaction;
+use parking_lot::{Condvar, Mutex};
+
 use crate::error::Result;
+use crate::{Store, Transaction};
 
 /// A reader that is further behind reads everything again.
 const KEPT: i64 = 4096;
 const POLL: Duration = Duration::from_millis(100);
+/// With notices, polling only makes up for one that was lost, and tells when the database is back.
+const POLL_WITH_NOTICES: Duration = Duration::from_millis(800);
+/// So that a stream of notices is read in batches.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -42,7 +49,18 @@ pub struct Changes {
 }
 
 /// A thread that looks for changes until this is dropped.
-pub struct Follower(Option<(mpsc::Sender<()>, JoinHandle<()>)>);
+pub struct Follower {
+    bell: Arc<Bell>,
+    is_stopped: Arc<AtomicBool>,
+    thread: Option<JoinHandle<()>>,
+}
+
+/// Wakes followers.
+#[derive(Default)]
+pub(crate) struct Bell {
+    rings: Mutex<u64>,
+    rung: Condvar,
+}
 
 impl Topic {
     fn name(self) -> &'static str {
@@ -91,24 +109,64 @@ impl Transaction<'_> {
             let notice = [revision.into(), topic.name().into(), subject.into()];
             self.sql.execute("INSERT INTO changes VALUES ($1, $2, $3)", &notice)?;
             self.sql.execute("DELETE FROM changes WHERE revision <= $1", &[(revision - KEPT).into()])?;
+            self.has_news.set(true);
         }
         Ok(rows > 0)
     }
 
-    fn revision(&self) -> Result<i64> {
+    /// Leaps so far ahead that every reader is too far behind.
+    pub(crate) fn announce_everything(&self) -> Result<()> {
+        self.has_news.set(true);
+        self.sql.execute("INSERT INTO changes VALUES ($1, '', '')", &[(self.revision()? + KEPT + 1).into()]).map(drop)
+    }
+
+    pub(crate) fn revision(&self) -> Result<i64> {
         self.sql.one("SELECT coalesce(max(revision), 0) FROM changes", &[])?.integer()
     }
 }
 
+impl Bell {
+    pub(crate) fn ring(&self) {
+        *self.rings.lock() += 1;
+        self.rung.notify_all();
+    }
+
+    fn wait(&self, heard: &mut u64, limit: Duration) {
+        let mut rings = self.rings.lock();
+        self.rung.wait_while_for(&mut rings, |rings| rings == heard, limit);
+        *heard = *rings;
+    }
+}
+
 impl Follower {
-    /// Calls `catch_up` ten times a second. A run of failures is reported once, and so is its end.
-    pub fn start<E: std::fmt::Display>(
-        mut catch_up: impl FnMut() -> Result<(), E> + Send + 'static,
+    /// Calls `catch_up` whenever `store` may have changed. A run of failures is reported once, and so is its end.
+    pub fn of(store: &Store, catch_up: impl FnMut() -> Result<()> + Send + 'static) -> io::Result<Self> {
+        let poll = if store.is_shared() { POLL_WITH_NOTICES } else { POLL };
+        Self::start(store.bell.clone().unwrap_or_default(), poll, catch_up)
+    }
+
+    /// Calls `work` at an interval, whatever changes.
+    pub fn every(interval: Duration, mut work: impl FnMut() + Send + 'static) -> io::Result<Self> {
+        Self::start(Arc::default(), interval, move || {
+            work();
+            Ok(())
+        })
+    }
+
+    fn start(
+        bell: Arc<Bell>,
+        poll: Duration,
+        mut catch_up: impl FnMut() -> Result<()> + Send + 'static,
     ) -> io::Result<Self> {
-        let (stop, stopped) = mpsc::channel();
+        let is_stopped = Arc::<AtomicBool>::default();
+        let (own_bell, stopped) = (bell.clone(), is_stopped.clone());
         let follow = move || {
-            let mut failing = false;
-            while stopped.recv_timeout(POLL) == Err(RecvTimeoutError::Timeout) {
+            let (mut heard, mut failing) = (0, false);
+            loop {
+                own_bell.wait(&mut heard, poll);
+                if stopped.load(SeqCst) {
+                    return;
+                }
                 let outcome = catch_up();
                 match (&outcome, failing) {
                     (Err(error), false) => tracing::warn!("going on with what was last read from the store: {error}"),
@@ -116,17 +174,17 @@ impl Follower {
                     _ => {}
                 }
                 failing = outcome.is_err();
+                std::thread::sleep(SHORTEST_PAUSE);
             }
         };
-        Ok(Self(Some((stop, std::thread::Builder::new().name("store".into()).spawn(follow)?))))
+        Ok(Self { bell, is_stopped, thread: Some(std::thread::Builder::new().name("store".into()).spawn(follow)?) })
     }
 }
 
 impl Drop for Follower {
     fn drop(&mut self) {
-        if let Some((stop, thread)) = self.0.take() {
-            drop(stop);
-            let _ = thread.join();
-        }
+        self.is_stopped.store(true, SeqCst);
+        self.bell.ring();
+        let _ = self.thread.take().map(JoinHandle::join);
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::error::{Result, StoreError};
 
+#[derive(Clone)]
 pub(crate) enum Value {
     Null,
     Integer(i64),
@@ -18,6 +19,11 @@ pub(crate) trait Sql {
 
     /// Returns the number of rows changed.
     fn execute(&self, statement: &str, parameters: &[Value]) -> Result<usize>;
+
+    /// Wakes the followers in other processes once this transaction commits, where the engine can.
+    fn notify(&self) -> Result<()> {
+        Ok(())
+    }
 
     /// For an aggregate, which always has one row.
     fn one(&self, statement: &str, parameters: &[Value]) -> Result<Row> {

@@ -65,7 +65,7 @@ impl Transaction<'_> {
     /// Those that have not expired, in the order of their hashes.
     pub fn tokens(&self, filter: TokenFilter<'_>) -> Result<Vec<RouteToken>> {
         let (column, value) = match filter {
-            TokenFilter::All => ("''", ""),
+            TokenFilter::All => ("CAST('' AS TEXT)", ""),
             TokenFilter::Hash(hash) => ("token_hash", hash),
             TokenFilter::Jid(jid) => ("jid", jid),
             TokenFilter::Owner(folder) => ("owner_folder", folder),

@@ -49,7 +49,7 @@ async fn check(
     known: Option<(String, Arc<Identity>)>,
 ) -> Result<Caller, Refusal> {
     let hash = known.as_ref().map(|(hash, _)| hash.as_str());
-    let is_right = visit.app().passwords.check(visit.visitor.ip, name, password, hash).await?;
+    let is_right = visit.app().passwords.check(&visit.app().store, visit.visitor.ip, name, password, hash).await?;
     let (_, identity) = known.filter(|_| is_right).ok_or_else(|| challenge("wrong name or password"))?;
     Ok(Caller { identity: Some(identity), is_ambient: true, ..Caller::default() })
 }

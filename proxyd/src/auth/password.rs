@@ -2,15 +2,18 @@
 
 use std::collections::HashMap;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use argon2::{Argon2, PasswordHash, PasswordHasher, PasswordVerifier};
 use aws_lc_rs::hmac;
+use crackbox_store::Store;
 use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use zeroize::Zeroizing;
 
+use crate::common_limit;
 use crate::limit::{Buckets, Rate, network_of};
 use crate::reply::Refusal;
 
@@ -50,6 +53,7 @@ impl Passwords {
     /// With no `hash` the name is unknown, and the work is done all the same, so that time does not tell.
     pub(crate) async fn check(
         &self,
+        store: &Arc<Store>,
         ip: IpAddr,
         name: &str,
         password: &[u8],
@@ -74,10 +78,16 @@ impl Passwords {
         }
         // Counted ahead, so that neither parallel tries nor leaving early gains any.
         limits.iter().try_for_each(|(key, rate)| self.failures.take(key, *rate)).map_err(Refusal::too_many)?;
+        for (key, rate) in limits {
+            common_limit::spend(store, || format!("login {key:?}"), rate, 1).await.map_err(Refusal::too_many)?;
+        }
         let (password, hash) = (Zeroizing::new(password.to_vec()), hash.map(String::from));
         let is_right = tokio::task::spawn_blocking(move || fits(&password, hash.as_deref())).await.unwrap_or(false);
         if is_right {
-            limits.iter().for_each(|(key, rate)| self.failures.give_back(key, *rate));
+            for (key, rate) in limits {
+                self.failures.give_back(key, rate);
+                let _ = common_limit::spend(store, || format!("login {key:?}"), rate, -1).await;
+            }
             let mut remembered = self.remembered.lock();
             if remembered.len() >= MAX_REMEMBERED {
                 remembered.clear();

@@ -13,6 +13,7 @@ use crate::limit::RateLimit;
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct File {
     pub(crate) trusted_proxies: Vec<String>,
+    pub(crate) proxy_protocol: Vec<String>,
     /// Other origins whose pages may write with a user's cookies.
     pub(crate) trusted_origins: Vec<String>,
     pub(crate) max_body: u64,
@@ -99,6 +100,7 @@ impl Default for File {
     fn default() -> Self {
         Self {
             trusted_proxies: Vec::new(),
+            proxy_protocol: Vec::new(),
             trusted_origins: Vec::new(),
             max_body: 100 << 20,
             drain_timeout: 10,

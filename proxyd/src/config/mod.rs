@@ -34,6 +34,8 @@ pub struct Settings {
     pub(crate) signer: Signer,
     pub(crate) logins: Logins,
     pub(crate) trusted_proxies: Vec<IpNet>,
+    /// Peers that begin each connection with a PROXY header.
+    pub(crate) balancers: Vec<IpNet>,
     /// By name: the password's hash, and who it is.
     pub(crate) accounts: HashMap<String, (String, Arc<Identity>)>,
     /// By place.
@@ -104,6 +106,11 @@ impl Settings {
                 .ok_or("set it to a long random text")
                 .map_err(at("AUTH_SECRET"))?,
             trusted_proxies: ranges.collect::<Result<_, _>>()?,
+            balancers: file
+                .proxy_protocol
+                .iter()
+                .map(|range| parse_range(range.trim()).map_err(at("proxy_protocol")))
+                .collect::<Result<_, _>>()?,
             accounts: accounts(&file, &signer).map_err(at("account"))?,
             sites: sites.into_iter().map(|route| (route.place(), route)).collect(),
             login: std::mem::take(&mut file.login).complete(std::mem::take(&mut file.provider), &variables)?,

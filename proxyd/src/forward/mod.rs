@@ -3,8 +3,8 @@
 pub(crate) mod stream;
 mod upload;
 
-use crackbox_relay::UpstreamError;
 use crackbox_relay::body::Body;
+use crackbox_relay::{Alarm, UpstreamError};
 use http::request::Parts;
 use http::{HeaderMap, Request, StatusCode, header};
 use hyper::body::Body as _;
@@ -46,7 +46,9 @@ pub(crate) async fn relay(
     browser::remove_set_cookies(reply.headers_mut(), is_guarded);
     passed.iter().for_each(|_| links::keep_private(reply.headers_mut()));
     edit(reply.headers_mut(), &entry.response_edits);
-    reply.headers_mut().extend(caller.set_cookies.into_iter().map(|line| (header::SET_COOKIE, line)));
+    for line in caller.set_cookies {
+        reply.headers_mut().append(header::SET_COOKIE, line);
+    }
     let cutters = caller
         .session
         .iter()
@@ -103,23 +105,28 @@ async fn exchange(
         let (body, progress) = Progress::watch(body, limit);
         (body, Some(progress))
     };
+    let deadline = tokio::time::Instant::now() + entry.response_timeout;
+    let mut alarm = visit.connection.alarm.lock().take().unwrap_or_else(|| Alarm::at(deadline));
+    alarm.move_to(deadline);
     let stalled = async {
         let Some(progress) = &progress else {
-            tokio::time::sleep(entry.response_timeout).await;
+            (&mut alarm).await;
             return no_reply();
         };
-        progress.stalled(entry.response_timeout).await
+        Box::pin(progress.stalled(entry.response_timeout)).await
     };
     let failed = |error: UpstreamError| {
         let status =
             if matches!(error, UpstreamError::Timeout) { StatusCode::GATEWAY_TIMEOUT } else { StatusCode::BAD_GATEWAY };
         progress.as_ref().and_then(Progress::fault).unwrap_or_else(|| Refusal::new(status, error.to_string()))
     };
-    tokio::select! {
+    let outcome = tokio::select! {
         biased;
         reply = backend.send(visit.pool(), Request::from_parts(request, body), entry.connect_timeout) => reply.map_err(failed),
         refusal = stalled => Err(refusal),
-    }
+    };
+    *visit.connection.alarm.lock() = Some(alarm);
+    outcome
 }
 
 fn no_reply() -> Refusal {

@@ -23,9 +23,7 @@ struct Ending {
 
 /// Completes after `limit`, or at the first cut.
 pub(crate) fn end_of(limit: Duration, cutters: impl IntoIterator<Item = Arc<Cutter>>) -> BoxFuture<'static, ()> {
-    let cuts = cutters
-        .into_iter()
-        .map(|cutter| async move { cutter.guard(std::future::pending::<()>()).await }.map(drop).boxed());
+    let cuts = cutters.into_iter().map(|cutter| cutter.wait().boxed());
     select_all(cuts.chain([tokio::time::sleep(limit).boxed()])).map(drop).fuse().boxed()
 }
 

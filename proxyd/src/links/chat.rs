@@ -18,8 +18,8 @@ use serde_json::{Value, json};
 use tokio::sync::watch;
 
 use super::conversations::{Event, Key};
-use super::router;
 use super::tokens::Link;
+use super::{router, spread};
 use crate::app::App;
 use crate::auth::browser::field;
 use crate::dispatch::Visit;
@@ -85,18 +85,19 @@ async fn send(visit: &Visit<'_>, link: &Link, request: &Parts, content: &[u8]) -
         (router::new_id("msg"), format!("anon:{}", &crate::sha256(visit.visitor.ip.to_string().as_bytes())[..8]));
     let reader = Reader { turn: Some(id.clone()), ..Reader::new(visit, link, &topic)? };
     let echo = json!({"id": id, "role": "user", "content": text, "sender": sender, "topic": topic, "created_at": timestamp(now())});
-    let note = |name, own: &str, data: &Value| {
-        visit
-            .app()
-            .conversations
-            .append(&reader.key, Event { name, id: own.into(), turn_id: id.clone(), data: data.to_string() });
+    let note = |name: &str, own: &str, data: &Value| {
+        let event = Event { name: name.into(), id: own.into(), turn_id: id.clone(), data: data.to_string() };
+        spread::publish(visit.app(), &reader.key, &link.stored.jid, event)
     };
     // First, since the reply may come before the router's own answer.
-    note("message", &id, &echo);
+    note("message", &id, &echo).await;
     let mut message = router::message(&id, link, (&sender, "Anonymous"), text);
     (message["topic"], message["source"]) = (topic.as_str().into(), "web".into());
     let undelivered = json!({"turn_id": id, "status": "error", "error": "The message was not delivered."});
-    router::deliver(visit, &message).await.inspect_err(|_| note("round_done", &router::new_id("end"), &undelivered))?;
+    if let Err(refusal) = router::deliver(visit, &message).await {
+        note("round_done", &router::new_id("end"), &undelivered).await;
+        return Err(refusal);
+    }
     if field(&request.headers, "accept").is_some_and(|types| types.contains("json") && !types.contains("event-stream"))
     {
         return Ok(reply::json(StatusCode::OK, &json!({"user": echo, "turn_id": id, "status": "pending"})));
@@ -113,7 +114,7 @@ impl Reader {
         let (app, key) = (visit.app().clone(), (link.stored.token_hash.clone(), topic.to_owned()));
         let changes = app
             .conversations
-            .follow(&key, link)
+            .follow(&key, &link.stored.jid)
             .ok_or_else(|| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "too many chats are open"))?;
         Ok(Self {
             app,

@@ -1,12 +1,11 @@
 //! The recent events of each chat. Readers pull from this log, so a slow one has no queue to fill.
 
 use std::collections::{HashMap, VecDeque};
-use std::time::{Instant, SystemTime, UNIX_EPOCH};
+use std::time::Instant;
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
-
-use super::tokens::Link;
 
 const MAX_CONVERSATIONS: usize = 10_000;
 const MAX_READERS: usize = 16;
@@ -17,8 +16,9 @@ const MAX_BYTES: usize = 128 << 20;
 /// A token's hash and a topic. The topic is the visitor's own secret.
 pub(super) type Key = (String, String);
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct Event {
-    pub(super) name: &'static str,
+    pub(super) name: String,
     pub(super) id: String,
     pub(super) turn_id: String,
     pub(super) data: String,
@@ -46,21 +46,9 @@ struct Conversation {
 
 impl Conversations {
     /// Makes it if need be, and keeps it while the result lives. `None` if there is no room.
-    pub(super) fn follow(&self, key: &Key, link: &Link) -> Option<watch::Receiver<u64>> {
+    pub(super) fn follow(&self, key: &Key, jid: &str) -> Option<watch::Receiver<u64>> {
         let mut all = self.0.lock();
-        if !all.by_key.contains_key(key) && all.by_key.len() >= MAX_CONVERSATIONS {
-            all.evict(|own| own.newest.receiver_count() == 0)?;
-        }
-        // Numbers start from the clock, so that a `Last-Event-ID` from before a restart is not ahead of them.
-        let start = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
-        let fresh = || Conversation {
-            jid: link.stored.jid.clone(),
-            events: VecDeque::new(),
-            newest: watch::Sender::new(start),
-            bytes: 0,
-            touched: Instant::now(),
-        };
-        let own = all.by_key.entry(key.clone()).or_insert_with(fresh);
+        let own = all.open(key, jid)?;
         (own.newest.receiver_count() < MAX_READERS).then(|| own.newest.subscribe())
     }
 
@@ -73,12 +61,14 @@ impl Conversations {
             .cloned()
     }
 
-    pub(super) fn append(&self, key: &Key, event: Event) {
+    /// Numbers come from the clock, so that a `Last-Event-ID` from before a restart is not ahead of them.
+    pub(super) fn append(&self, key: &Key, jid: &str, number: i64, event: Event) {
         let all = &mut *self.0.lock();
+        all.open(key, jid);
         let Some(own) = all.by_key.get_mut(key) else { return };
         all.by_message.insert(event.id.clone(), (key.clone(), event.turn_id.clone()));
         (all.bytes, own.bytes, own.touched) = (all.bytes + event.cost(), own.bytes + event.cost(), Instant::now());
-        own.newest.send_modify(|newest| *newest += 1);
+        own.newest.send_modify(|newest| *newest = number.unsigned_abs().max(*newest + 1));
         own.events.push_back((*own.newest.borrow(), event));
         while own.events.len() > 1 && (own.events.len() > MAX_EVENTS || own.bytes > MAX_BYTES_OF_ONE) {
             let Some((_, old)) = own.events.pop_front() else { break };
@@ -91,16 +81,30 @@ impl Conversations {
     }
 
     /// The first event after `seen`, of one turn or of any: its number, its name and its data.
-    pub(super) fn next(&self, key: &Key, seen: u64, turn: Option<&str>) -> Option<(u64, &'static str, String)> {
+    pub(super) fn next(&self, key: &Key, seen: u64, turn: Option<&str>) -> Option<(u64, String, String)> {
         let all = self.0.lock();
         let mut events = all.by_key.get(key)?.events.iter();
         let (number, event) =
             events.find(|(number, event)| *number > seen && turn.is_none_or(|turn| event.turn_id == turn))?;
-        Some((*number, event.name, event.data.clone()))
+        Some((*number, event.name.clone(), event.data.clone()))
     }
 }
 
 impl All {
+    fn open(&mut self, key: &Key, jid: &str) -> Option<&Conversation> {
+        if !self.by_key.contains_key(key) && self.by_key.len() >= MAX_CONVERSATIONS {
+            self.evict(|own| own.newest.receiver_count() == 0)?;
+        }
+        let (events, newest) = (VecDeque::new(), watch::Sender::new(0));
+        Some(self.by_key.entry(key.clone()).or_insert(Conversation {
+            jid: jid.into(),
+            events,
+            newest,
+            bytes: 0,
+            touched: Instant::now(),
+        }))
+    }
+
     /// Drops the one that has been quiet longest.
     fn evict(&mut self, may_go: impl Fn(&Conversation) -> bool) -> Option<()> {
         let key = self.by_key.iter().filter(|(_, own)| may_go(own)).min_by_key(|(_, own)| own.touched)?.0.clone();
@@ -127,17 +131,15 @@ mod tests {
 
     #[test]
     fn memory_is_bounded_and_a_long_turn_is_still_found() {
-        let [token_hash, jid, folder, owner_folder] = ["hash", "web:a", "a", "a"].map(String::from);
-        let stored =
-            crackbox_store::RouteToken { token_hash, jid, folder, owner_folder, created_at: 0, expires_at: None };
-        let (all, link) = (Conversations::default(), Link { stored, cutter: Default::default() });
+        let all = Conversations::default();
         let say = |topic: usize, id: usize, size| {
             let key = ("hash".into(), topic.to_string());
-            all.follow(&key, &link).unwrap();
             all.append(
                 &key,
+                "web:a",
+                0,
                 Event {
-                    name: "message",
+                    name: "message".into(),
                     id: format!("{topic}-{id}"),
                     turn_id: format!("{topic}-0"),
                     data: "x".repeat(size),

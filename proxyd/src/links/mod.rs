@@ -5,6 +5,7 @@ mod chat;
 pub(crate) mod conversations;
 mod hook;
 pub(crate) mod router;
+pub(crate) mod spread;
 pub(crate) mod tokens;
 
 use std::sync::Arc;
@@ -34,7 +35,7 @@ pub(crate) struct Passed {
 }
 
 /// `path` is under one of [`PREFIXES`].
-pub(crate) fn shield(visit: &Visit<'_>, request: &mut Parts, path: &str) -> Result<Passed, Refusal> {
+pub(crate) async fn shield(visit: &Visit<'_>, request: &mut Parts, path: &str) -> Result<Passed, Refusal> {
     let in_query = || url::form_urlencoded::parse(request.uri.query()?.as_bytes()).find(|(name, _)| name == "token");
     let token = match path {
         // The original's page asks for its stream so.
@@ -51,6 +52,10 @@ pub(crate) fn shield(visit: &Visit<'_>, request: &mut Parts, path: &str) -> Resu
     if count > 0 {
         let rate = Rate::a_minute(count.saturating_mul(if is_read { READS_PER_MESSAGE } else { 1 }));
         app.buckets.take(("link", &link.stored.token_hash, is_read), rate).map_err(Refusal::too_many)?;
+        if !is_read {
+            let bucket = || format!("link {}", link.stored.token_hash);
+            crate::common_limit::spend(&app.store, bucket, rate, 1).await.map_err(Refusal::too_many)?;
+        }
     }
     if crate::auth::browser::field(&request.headers, "referer").is_some_and(|from| from.contains(&token)) {
         request.headers.remove(header::REFERER);
@@ -60,7 +65,7 @@ pub(crate) fn shield(visit: &Visit<'_>, request: &mut Parts, path: &str) -> Resu
 
 pub(crate) async fn serve(visit: &Visit<'_>, mut request: Parts, content: Body, path: &str) -> Result<Reply, Refusal> {
     let answer = async {
-        let Passed { link, .. } = shield(visit, &mut request, path)?;
+        let Passed { link, .. } = shield(visit, &mut request, path).await?;
         let too_large = || Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, "the body is over 1 MiB, or too slow");
         let fits = content.size_hint().lower() <= MAX_BODY as u64;
         let content =

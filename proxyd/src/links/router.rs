@@ -7,6 +7,7 @@ use http::{Method, Request, StatusCode, header};
 use serde_json::{Value, json};
 
 use super::conversations::Event;
+use super::spread;
 use super::tokens::Link;
 use crate::backend::fetch;
 use crate::control::rest::read_body;
@@ -57,11 +58,16 @@ pub(crate) async fn callback(visit: &Visit<'_>, request: Parts, content: Body) -
         return Ok(reply::json(StatusCode::OK, &json!({"ok": true})));
     }
     let (conversations, id) = (&visit.app().conversations, new_id("reply"));
-    let found = [text("turn_id"), text("reply_to")]
-        .into_iter()
-        .find_map(|named| conversations.of_message(named, text("chat_jid")));
+    let find = || {
+        [text("turn_id"), text("reply_to")]
+            .into_iter()
+            .find_map(|named| conversations.of_message(named, text("chat_jid")))
+    };
+    if find().is_none() {
+        spread::catch_up(visit.app()).await;
+    }
     let (key, turn_id) =
-        found.ok_or_else(|| Refusal::new(StatusCode::NOT_FOUND, "no conversation has that turn_id or reply_to"))?;
+        find().ok_or_else(|| Refusal::new(StatusCode::NOT_FOUND, "no conversation has that turn_id or reply_to"))?;
     let (name, data) = match request.uri.path() {
         "/send" if text("content").len() > super::MAX_BODY => {
             return Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, "a reply is over 1 MiB"));
@@ -72,6 +78,7 @@ pub(crate) async fn callback(visit: &Visit<'_>, request: Parts, content: Body) -
         ),
         _ => ("round_done", json!({"turn_id": turn_id, "status": text("status"), "error": text("error")})),
     };
-    conversations.append(&key, Event { name, id: id.clone(), turn_id, data: data.to_string() });
+    let event = Event { name: name.into(), id: id.clone(), turn_id, data: data.to_string() };
+    spread::publish(visit.app(), &key, text("chat_jid"), event).await;
     Ok(reply::json(StatusCode::OK, &json!({"ok": true, "id": id})))
 }

@@ -12,7 +12,7 @@ use crate::dispatch::Visit;
 const LIFE: i64 = 30 * 86_400;
 
 pub(crate) async fn session(visit: &Visit<'_>, request: &Parts) -> Result<Option<Arc<Live>>, StoreError> {
-    for (name, host) in [(main_name(visit).into(), ""), (of_host(visit, "session"), visit.visitor.host.as_str())] {
+    for (name, host) in [(main_name(visit).into(), ""), (of_host(visit, "session"), &*visit.visitor.host)] {
         let Some(token) = cookie(&request.headers, &name) else { continue };
         let found = Sessions::find(visit.app(), &crate::sha256(token.as_bytes())).await?;
         // What was handed to another host never opens the control plane.

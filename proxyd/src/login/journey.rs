@@ -38,7 +38,7 @@ pub(crate) fn ask_to_log_in(visit: &Visit<'_>, request: &Parts) -> Refusal {
     };
     let via_login =
         |back: &str| to(format!("{central}/auth/login?{}", super::query(&[("return_to", &(visitor.origin() + back))])));
-    if login.public_host().is_none_or(|host| host == visitor.host) || login.is_in_cookie_domain(&visitor.host) {
+    if login.public_host().is_none_or(|host| host == &*visitor.host) || login.is_in_cookie_domain(&visitor.host) {
         return via_login(&path);
     }
     // Tabs that leave together share one.
@@ -89,7 +89,7 @@ fn allowed(visit: &Visit<'_>, wanted: &str, session: &str) -> Option<String> {
         (url.origin().ascii_serialization(), url.host_str()?.trim_matches(['[', ']']), url.port_or_known_default()?);
     let is_our_port =
         Some(port) == here.port_or_known_default() || visit.app().ports.iter().any(|(_, own)| *own == port);
-    let is_our_host = host == visit.visitor.host
+    let is_our_host = host == &*visit.visitor.host
         || visit.app().listeners.iter().any(|name| visit.app().table.read().has_host(name, host));
     let is_listed = settings.login.return_origins.contains(&origin);
     let is_ours = is_our_port && is_our_host && (url.scheme() == "https" || here.scheme() == "http");

@@ -136,7 +136,11 @@ async fn fitting_hash(visit: &Visit<'_>, sub: &str, password: &str) -> Result<Op
         .await?
         .map(|user| user.password_hash)
         .filter(|hash| !hash.is_empty());
-    let is_right = visit.app().passwords.check(visit.visitor.ip, sub, password.as_bytes(), hash.as_deref()).await?;
+    let is_right = visit
+        .app()
+        .passwords
+        .check(&visit.app().store, visit.visitor.ip, sub, password.as_bytes(), hash.as_deref())
+        .await?;
     Ok(hash.filter(|_| is_right))
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Route;
 use super::entry::Entry;
 
-type Paths = HashMap<String, Arc<Entry>>;
+type Paths = foldhash::HashMap<String, Arc<Entry>>;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Source {
@@ -17,7 +17,7 @@ pub(crate) enum Source {
 
 #[derive(Default)]
 pub(crate) struct Table {
-    index: HashMap<String, HashMap<String, Paths>>,
+    index: foldhash::HashMap<String, foldhash::HashMap<String, Paths>>,
     /// What each source has, by place.
     written: [HashMap<String, Route>; 2],
     /// What is in force, by place.
@@ -99,7 +99,8 @@ impl Table {
 fn longest(paths: &Paths, path: &str) -> Option<Found> {
     let found = |key: &str, lacks_slash| Some(Found { entry: paths.get(key)?.clone(), lacks_slash });
     let as_prefix = || (path.len() <= MAX_KEY).then(|| found(&[path, "/"].concat(), true))?;
-    let mut prefixes = path.rmatch_indices('/').map(|(end, _)| &path[..=end]).filter(|key| key.len() <= MAX_KEY);
+    let slashes = path.bytes().take(MAX_KEY).enumerate().rev().filter(|(_, byte)| *byte == b'/');
+    let mut prefixes = slashes.map(|(end, _)| &path[..=end]);
     found(path, false).or_else(as_prefix).or_else(|| prefixes.find_map(|key| found(key, false)))
 }
 

@@ -8,19 +8,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use crackbox_relay::Pool;
 use crackbox_relay::body::BoxError;
-use crackbox_relay::{Pool, tls};
 use crackbox_store::{StoreError, now};
 use http_body_util::{BodyExt, Full};
 use instant_acme::{
     Account, AuthorizationStatus, BodyWrapper, BytesResponse, ChallengeType, HttpClient, Identifier, NewAccount,
     NewOrder, OrderStatus, RetryPolicy,
 };
-use rustls::sign::CertifiedKey;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use super::challenge::Answer;
 use super::{certified, validity};
 use crate::app::App;
 use crate::backend::fetch;
@@ -28,6 +28,8 @@ use crate::config::file::{Acme, Challenge};
 
 const TICK: Duration = Duration::from_millis(500);
 const ORDER_TIMEOUT: Duration = Duration::from_secs(180);
+/// How often a replica looks whether the one that is ordering has finished.
+const WATCH_SECONDS: i64 = 2;
 /// Seconds after each failure in a row; at most five tries fall in any hour, which is Let's Encrypt's limit.
 const BACKOFF: [i64; 6] = [10, 60, 600, 1800, 3600, 6 * 3600];
 
@@ -74,18 +76,12 @@ pub(crate) async fn keep_fresh(app: Arc<App>, pool: Arc<Pool>) {
 /// Orders if it is time, and returns when to look again.
 async fn attend(app: &App, pool: &Arc<Pool>, acme: &Acme, domain: &str) -> Result<i64, StoreError> {
     let name = name_of(acme, domain);
-    let mut state: State = stored(app, &name)?.unwrap_or_default();
+    let (state, pause) = claim(app, &name)?;
     let due = install(app, domain, &state).max(state.not_before);
-    if now() < due {
-        return Ok(due);
-    }
-    // Counted as failed beforehand, which also proves that the result can be stored.
-    let pause = BACKOFF[state.failures.min(BACKOFF.len() - 1)];
-    (state.failures, state.not_before) = (state.failures + 1, now() + pause);
-    store(app, &name, &state)?;
+    let Some(pause) = pause else {
+        return Ok(if state.failures > 0 && app.store.is_shared() { due.min(now() + WATCH_SECONDS) } else { due });
+    };
     let ordered = tokio::time::timeout(ORDER_TIMEOUT, order(app, pool, acme, domain)).await;
-    app.certificates.tls_challenges.write().clear();
-    app.certificates.http_challenges.write().clear();
     match ordered.unwrap_or_else(|_| Err("it timed out".into())) {
         Ok(fresh) => {
             let due = install(app, domain, &fresh);
@@ -94,17 +90,42 @@ async fn attend(app: &App, pool: &Arc<Pool>, acme: &Acme, domain: &str) -> Resul
         }
         Err(error) => {
             tracing::warn!("no new certificate for {domain}, next try in {pause} s: {error}");
-            Ok(now() + pause)
+            let not_before = now() + pause;
+            store(app, &name, &State { not_before, ..state })
+                .map(|()| if app.store.is_shared() { now() + WATCH_SECONDS } else { not_before })
         }
     }
 }
 
-/// Returns when to renew: with a third of its life left.
+/// The stored state, and if it is for us to order now, the pause after a failure. The order is counted as failed
+/// beforehand, which keeps other replicas from it and proves that the result can be stored.
+fn claim(app: &App, name: &str) -> Result<(State, Option<i64>), StoreError> {
+    app.store.write(|store| {
+        let mut state: State =
+            store.in_vault(name)?.as_deref().map_or(Ok(State::default()), |document| decoded(document))?;
+        if now() < state.renewal().max(state.not_before) {
+            return Ok((state, None));
+        }
+        let pause = BACKOFF[state.failures.min(BACKOFF.len() - 1)];
+        let lease = if app.store.is_shared() { ORDER_TIMEOUT.as_secs() as i64 + BACKOFF[0] } else { 0 };
+        (state.failures, state.not_before) = (state.failures + 1, now() + pause.max(lease));
+        store.put_in_vault(name, &encoded(&state)?).map(|()| (state, Some(pause)))
+    })
+}
+
+/// Returns when to renew.
 fn install(app: &App, domain: &str, state: &State) -> i64 {
-    let Some(own) = certified(&state.chain, &state.key) else { return 0 };
-    let (start, end) = validity(&own).unwrap_or_default();
-    app.certificates.issued.write().insert(domain.into(), own);
-    end - (end - start) / 3
+    certified(&state.chain, &state.key).map(|own| app.certificates.issued.write().insert(domain.into(), own));
+    state.renewal()
+}
+
+impl State {
+    /// With a third of its life left.
+    fn renewal(&self) -> i64 {
+        certified(&self.chain, &self.key)
+            .and_then(|own| validity(&own))
+            .map_or(0, |(start, end)| end - (end - start) / 3)
+    }
 }
 
 async fn order(app: &App, pool: &Arc<Pool>, acme: &Acme, domain: &str) -> Result<State, BoxError> {
@@ -125,11 +146,8 @@ async fn order(app: &App, pool: &Arc<Pool>, acme: &Acme, domain: &str) -> Result
         let kind = if acme.challenge == Challenge::Http { ChallengeType::Http01 } else { ChallengeType::TlsAlpn01 };
         let mut challenge = authorization.challenge(kind).ok_or("the CA does not offer that challenge")?;
         let answer = challenge.key_authorization();
-        app.certificates.http_challenges.write().insert(challenge.token.clone(), answer.as_str().into());
-        app.certificates
-            .tls_challenges
-            .write()
-            .insert(domain.into(), challenge_certificate(domain, answer.digest().as_ref())?);
+        let (token, digest) = (challenge.token.clone(), answer.digest().as_ref().into());
+        Answer { domain: domain.into(), token, text: answer.as_str().into(), digest }.offer(app).await?;
         challenge.set_ready().await?;
     }
     let patience = RetryPolicy::new().timeout(ORDER_TIMEOUT);
@@ -140,10 +158,8 @@ async fn order(app: &App, pool: &Arc<Pool>, acme: &Acme, domain: &str) -> Result
     let chain = order.poll_certificate(&patience).await?;
     certified(&chain, &key).ok_or("the CA's certificate is not for our key")?;
     // A clock that is far off must not make us order without pause.
-    let is_due = certified(&chain, &key)
-        .and_then(|own| validity(&own))
-        .is_none_or(|(start, end)| end - (end - start) / 3 <= now());
-    Ok(State { chain, key, failures: 0, not_before: if is_due { now() + BACKOFF[4] } else { 0 } })
+    let fresh = State { chain, key, failures: 0, not_before: 0 };
+    Ok(State { not_before: if fresh.renewal() <= now() { now() + BACKOFF[4] } else { 0 }, ..fresh })
 }
 
 async fn account(app: &App, pool: &Arc<Pool>, acme: &Acme, anew: bool) -> Result<Account, BoxError> {
@@ -160,17 +176,6 @@ async fn account(app: &App, pool: &Arc<Pool>, acme: &Acme, anew: bool) -> Result
     Ok(store(app, &name, &credentials).map(|()| account)?)
 }
 
-/// RFC 8737 §3. Its critical extension fails the usual check of a certificate, so that is skipped.
-fn challenge_certificate(domain: &str, digest: &[u8]) -> Result<Arc<CertifiedKey>, BoxError> {
-    let (key, mut params) = (rcgen::KeyPair::generate()?, rcgen::CertificateParams::new([domain.into()])?);
-    params.custom_extensions.push(rcgen::CustomExtension::new_acme_identifier(digest));
-    let certificate = params.self_signed(&key)?;
-    Ok(Arc::new(CertifiedKey::new(
-        vec![certificate.into()],
-        tls::provider().key_provider.load_private_key(key.into())?,
-    )))
-}
-
 fn wanted(acme: Option<&Acme>) -> Vec<(&Acme, &String)> {
     acme.into_iter().flat_map(|acme| acme.domains.iter().map(move |domain| (acme, domain))).collect()
 }
@@ -181,12 +186,19 @@ fn name_of(acme: &Acme, domain: &str) -> String {
 
 fn stored<T: DeserializeOwned>(app: &App, name: &str) -> Result<Option<T>, StoreError> {
     let document = app.store.read(|store| store.in_vault(name))?;
-    document.map(|document| serde_json::from_slice(&document).map_err(|_| StoreError::Shape)).transpose()
+    document.map(|document| decoded(&document)).transpose()
 }
 
 fn store(app: &App, name: &str, value: &impl Serialize) -> Result<(), StoreError> {
-    let document = Zeroizing::new(serde_json::to_vec(value).map_err(|_| StoreError::Shape)?);
-    app.store.write(|store| store.put_in_vault(name, &document))
+    app.store.write(|store| store.put_in_vault(name, &encoded(value)?))
+}
+
+fn decoded<T: DeserializeOwned>(document: &[u8]) -> Result<T, StoreError> {
+    serde_json::from_slice(document).map_err(|_| StoreError::Shape)
+}
+
+fn encoded(value: &impl Serialize) -> Result<Zeroizing<Vec<u8>>, StoreError> {
+    serde_json::to_vec(value).map(Zeroizing::new).map_err(|_| StoreError::Shape)
 }
 
 impl HttpClient for Http {

@@ -1,6 +1,7 @@
 //! The certificates that listeners present: from files, which are watched, and from ACME.
 
 pub(crate) mod acme;
+pub(crate) mod challenge;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -26,9 +27,7 @@ pub(crate) struct Certificates {
     /// By domain.
     issued: RwLock<HashMap<String, Arc<CertifiedKey>>>,
     /// By domain.
-    tls_challenges: RwLock<HashMap<String, Arc<CertifiedKey>>>,
-    /// By token.
-    http_challenges: RwLock<HashMap<String, String>>,
+    challenges: RwLock<HashMap<String, (challenge::Answer, Arc<CertifiedKey>)>>,
 }
 
 impl Certificates {
@@ -53,7 +52,7 @@ impl Certificates {
 
     pub(crate) fn http_challenge(&self, path: &str) -> Option<String> {
         let token = path.strip_prefix(CHALLENGE_PREFIX)?;
-        self.http_challenges.read().get(token).cloned()
+        self.challenges.read().values().find(|(answer, _)| answer.token == token).map(|(answer, _)| answer.text.clone())
     }
 
     pub(crate) fn first_expiry(&self) -> Option<i64> {
@@ -66,7 +65,7 @@ impl ResolvesServerCert for Certificates {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let name = hello.server_name().unwrap_or_default();
         if hello.alpn().is_some_and(|mut offered| offered.any(|protocol| protocol == ALPN_ACME)) {
-            return self.tls_challenges.read().get(name).cloned();
+            return self.challenges.read().get(name).map(|(_, certificate)| certificate.clone());
         }
         let is_for_name = |own: &&Arc<CertifiedKey>| {
             let parsed = own

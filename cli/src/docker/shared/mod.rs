@@ -70,6 +70,11 @@ impl SharedDaemon {
             "the daemon reads its keys from {}/.env alone; put AUTH_SECRET or SECRETS_KEY there",
             self.instance.folder.display()
         );
+        ensure!(
+            self.instance.env_file()?.get("DATABASE_URL") == self.instance.database_url()?.as_ref(),
+            "the daemon reads DATABASE_URL from {}/.env alone; put it there",
+            self.instance.folder.display()
+        );
         let pool = flags.subnet.unwrap_or(DEFAULT_POOL.parse()?);
         let _lock = self.lock()?;
         let policy = self.write_policy(settings, pool)?;

@@ -1,7 +1,9 @@
 //! Ask mode: a connection to an unlisted host waits at the [`Desk`] until a person answers.
 
+mod replicas;
+
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use crackbox_policy::{Rule, RuleError};
@@ -9,6 +11,8 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
+
+use self::replicas::{News, Replicas};
 
 /// Open questions of one sandbox, and of all. Past these, an unlisted host is denied at once.
 const MAX_OF_ONE: usize = 64;
@@ -53,6 +57,7 @@ pub struct Desk {
     timeout: Duration,
     keeper: Keeper,
     by_id: Mutex<HashMap<String, Matter>>,
+    replicas: OnceLock<Replicas>,
 }
 
 struct Matter {
@@ -76,15 +81,18 @@ impl Question {
 impl Desk {
     /// A question that has no answer after `timeout` is denied.
     pub fn new(timeout: Duration, keeper: Keeper) -> Arc<Self> {
-        Arc::new(Self { timeout, keeper, by_id: Mutex::default() })
+        Arc::new(Self { timeout, keeper, by_id: Mutex::default(), replicas: OnceLock::new() })
     }
 
     pub fn asker(self: &Arc<Self>) -> Asker {
         let desk = self.clone();
         Arc::new(move |question| {
-            let waiting = desk.open(question);
+            let (waiting, desk) = (desk.open(question.clone(), desk.timeout), desk.clone());
             Box::pin(async move {
-                let Some((mut allows, left)) = waiting else { return false };
+                let Some((mut allows, left, is_new)) = waiting else { return false };
+                if is_new && desk.replicas.get().is_some() {
+                    tokio::task::spawn_blocking(move || desk.tell_replicas(&News::Asked(question, left)));
+                }
                 let answer = tokio::time::timeout(left, allows.wait_for(Option::is_some)).await;
                 matches!(answer, Ok(Ok(answer)) if *answer == Some(true))
             })
@@ -105,29 +113,39 @@ impl Desk {
         let question = self.current().get(id).filter(|matter| matter.is_open())?.question.clone();
         let allows = answer != Answer::Never;
         let kept = (answer != Answer::Once).then(|| (self.keeper)(&question, allows)).transpose();
-        if let (Ok(kept), Some(matter)) = (&kept, self.by_id.lock().get_mut(id)) {
-            matter.allows.send_replace(Some(allows));
-            matter.ends = match kept {
-                None => Some(Instant::now()),
-                Some(Kept::InStore) => Some(Instant::now() + UNTIL_IN_FORCE),
+        if let Ok(kept) = &kept {
+            let lasts = match kept {
+                None => Some(Duration::ZERO),
+                Some(Kept::InStore) => Some(UNTIL_IN_FORCE),
                 Some(Kept::In(_)) => None,
             };
+            self.tell_replicas(&News::Answered(id.into(), allows, lasts));
+            self.settle(id, allows, lasts);
         }
         Some(kept)
     }
 
-    fn open(&self, question: Question) -> Option<(watch::Receiver<Option<bool>>, Duration)> {
+    fn settle(&self, id: &str, allows: bool, lasts: Option<Duration>) {
+        if let Some(matter) = self.by_id.lock().get_mut(id) {
+            matter.allows.send_replace(Some(allows));
+            matter.ends = lasts.map(|time| Instant::now() + time);
+        }
+    }
+
+    /// Returns where its answer will come, the time that it has left, and whether it is new.
+    fn open(&self, question: Question, timeout: Duration) -> Option<(watch::Receiver<Option<bool>>, Duration, bool)> {
         let (id, mut all) = (question.id(), self.current());
-        if !all.contains_key(&id) {
+        let is_new = !all.contains_key(&id);
+        if is_new {
             let open = || all.values().filter(|matter| matter.is_open());
             let own = open().filter(|matter| matter.question.sandbox == question.sandbox);
             if own.count() >= MAX_OF_ONE || open().count() >= MAX_OPEN {
                 return None;
             }
         }
-        let fresh = || Matter { question, allows: watch::Sender::new(None), ends: Some(Instant::now() + self.timeout) };
+        let fresh = || Matter { question, allows: watch::Sender::new(None), ends: Some(Instant::now() + timeout) };
         let matter = all.entry(id).or_insert_with(fresh);
-        Some((matter.allows.subscribe(), matter.left()))
+        Some((matter.allows.subscribe(), matter.left(), is_new))
     }
 
     fn current(&self) -> parking_lot::MutexGuard<'_, HashMap<String, Matter>> {

@@ -1,0 +1,53 @@
+//! What must hold for any input. The targets in `fuzz` call these.
+
+use futures_util::FutureExt;
+
+use crate::audit::{Entry, SecretEvent};
+use crate::door::socks::read_request;
+use crate::secret::replace::{Hold, Pair, Replacer};
+use crate::tunnel::opening::{Opening, classify};
+
+/// Once a server name has been read, no later byte changes it.
+pub fn client_hello(input: &[u8]) {
+    let (start, whole) = (classify(&input[..input.len() * 3 / 4]), classify(input));
+    if let (Ok(Opening::Tls { name }), Ok(Opening::Tls { name: later })) = (start, whole) {
+        assert_eq!(name, later);
+    }
+}
+
+/// It stops at the request's end, which leaves what follows for the tunnel.
+pub fn socks(input: &[u8]) {
+    let mut rest = input;
+    if let Some(Ok(request)) = read_request(&mut rest).now_or_never() {
+        let mut exact = &input[..input.len() - rest.len()];
+        assert!(
+            read_request(&mut exact).now_or_never().is_some_and(|again| again.ok() == Some(request))
+                && exact.is_empty()
+        );
+    }
+}
+
+/// The first line is a secret. It never survives, and where the rest is cut makes no difference.
+pub fn scrubber(input: &[u8]) {
+    let Some((&size, input)) = input.split_first() else { return };
+    let (secret, text) = input.split_at(memchr::memchr2(b'\n', b'\r', input).unwrap_or(0));
+    if secret.is_empty() || secret.contains(&0) {
+        return;
+    }
+    let scrubbed = |size: usize| {
+        let mut replacer =
+            Replacer::new(vec![Pair::new(&"KEY".into(), secret, b"\0")], &Entry::default(), SecretEvent::Scrubbed);
+        let chunks =
+            text.chunks(size).zip([Hold::Blind, Hold::Prefix].into_iter().cycle()).chain([(&[][..], Hold::Nothing)]);
+        Vec::from_iter(chunks.flat_map(|(chunk, hold)| replacer.push(chunk.to_vec().into(), hold)))
+    };
+    let whole = scrubbed(text.len());
+    assert!(whole == scrubbed(usize::from(size) + 1) && memchr::memmem::find(&whole, secret).is_none());
+}
+
+#[test]
+fn known_inputs_pass() {
+    client_hello(b"\x16\x03\x01\x00\x04\x01\x00\x00\x00");
+    socks(b"\x05\x01\x00\x03\x01a\x01\xbbGET");
+    scrubber(b"\x01aab\naaab aabaab");
+}

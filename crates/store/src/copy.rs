@@ -1,0 +1,68 @@
+//! Copies all of one store into another, of either engine. Sealed rows stay sealed.
+
+use crate::Transaction;
+use crate::error::Result;
+use crate::sql::Value;
+
+/// All but those that only running daemons need. A test keeps this complete.
+const LASTING: [&str; 14] = [
+    "accounts",
+    "decisions",
+    "grants",
+    "invites",
+    "marks",
+    "mutations",
+    "network_rules",
+    "proxyd_routes",
+    "route_tokens",
+    "sandboxes",
+    "secrets",
+    "sessions",
+    "users",
+    "vault",
+];
+const ROWS_AT_ONCE: usize = 256;
+
+/// A store's content at one moment.
+pub struct Snapshot(Vec<(&'static str, Vec<Vec<Value>>)>);
+
+impl Transaction<'_> {
+    pub fn snapshot(&self) -> Result<Snapshot> {
+        let read = |table| {
+            let rows = self.sql.query(&format!("SELECT * FROM {table}"), &[])?;
+            Ok((table, rows.into_iter().map(|row| row.0.collect()).collect()))
+        };
+        LASTING.into_iter().map(read).collect::<Result<_>>().map(Snapshot)
+    }
+
+    /// Replaces everything, and has running daemons read it all again. Returns the number of rows.
+    pub fn replace_with(&self, snapshot: &Snapshot) -> Result<usize> {
+        let mut count = 0;
+        for (table, rows) in &snapshot.0 {
+            self.sql.execute(&format!("DELETE FROM {table}"), &[])?;
+            for some in rows.chunks(ROWS_AT_ONCE) {
+                let mut places = (1..).map(|place| format!("${place}"));
+                let tuples =
+                    some.iter().map(|row| format!("({})", Vec::from_iter(places.by_ref().take(row.len())).join(",")));
+                let statement = format!("INSERT INTO {table} VALUES {}", Vec::from_iter(tuples).join(","));
+                count += self.sql.execute(&statement, &some.concat())?;
+            }
+        }
+        self.announce_everything().map(|()| count)
+    }
+
+    /// Whether nobody has put anything in it.
+    pub fn is_new(&self) -> Result<bool> {
+        Ok(self.revision()? == 0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn no_table_is_forgotten() {
+        let tables = "SELECT name FROM sqlite_schema WHERE type = 'table' AND name NOT IN ('changes', 'messages', 'buckets') ORDER BY 1";
+        let rows = crate::Store::in_memory().unwrap().read(|store| store.sql.query(tables, &[])).unwrap();
+        assert_eq!(Vec::from_iter(rows.into_iter().map(|mut row| row.text().unwrap())), super::LASTING);
+    }
+}

@@ -1,0 +1,185 @@
+//! Blocking calls with a deadline, over the asynchronous client, which runs on a thread of its own.
+
+use std::collections::HashMap;
+use std::error::Error;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use futures_util::TryStreamExt;
+use tokio::sync::oneshot;
+use tokio_postgres::error::Severity;
+use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
+use tokio_postgres::{AsyncMessage, Client, Statement};
+
+use super::url::Address;
+use crate::changes::Bell;
+use crate::sql::{Row, Value};
+
+const MAX_PREPARED: usize = 256;
+
+type BoxError = Box<dyn Error + Send + Sync>;
+
+/// Its thread ends when this is dropped.
+pub(super) struct Driver {
+    runtime: tokio::runtime::Handle,
+    _stop: oneshot::Sender<()>,
+}
+
+pub(super) struct Session {
+    client: Arc<Client>,
+    prepared: HashMap<String, Statement>,
+    connection: tokio::task::AbortHandle,
+}
+
+pub(super) struct Fault {
+    pub(super) why: String,
+    /// Whether the connection is of no more use.
+    pub(super) is_broken: bool,
+}
+
+impl Driver {
+    pub(super) fn start() -> std::io::Result<Self> {
+        let (runtime, (_stop, stopped)) =
+            (tokio::runtime::Builder::new_current_thread().enable_all().build()?, oneshot::channel());
+        let handle = runtime.handle().clone();
+        std::thread::Builder::new().name("postgres".into()).spawn(move || runtime.block_on(stopped))?;
+        Ok(Self { runtime: handle, _stop })
+    }
+
+    pub(super) fn connect(&self, address: &Address, bell: Arc<Bell>, limit: Duration) -> Result<Session, String> {
+        let (config, tls) = (address.config.clone(), address.tls.clone());
+        let (client, mut connection) =
+            self.wait(limit, async move { config.connect(tls).await }).map_err(|fault| fault.why)?;
+        let listen = async move {
+            while let Some(Ok(message)) = std::future::poll_fn(|cx| connection.poll_message(cx)).await {
+                if let AsyncMessage::Notification(_) = message {
+                    bell.ring();
+                }
+            }
+            bell.ring();
+        };
+        Ok(Session {
+            client: client.into(),
+            prepared: HashMap::new(),
+            connection: self.runtime.spawn(listen).abort_handle(),
+        })
+    }
+
+    fn wait<T: Send + 'static>(
+        &self,
+        limit: Duration,
+        work: impl Future<Output = Result<T, tokio_postgres::Error>> + Send + 'static,
+    ) -> Result<T, Fault> {
+        let (done, outcome) = mpsc::sync_channel(1);
+        let task = self.runtime.spawn(async move { drop(done.send(work.await)) });
+        let outcome = outcome.recv_timeout(limit).inspect_err(|_| task.abort());
+        Ok(outcome.map_err(|_| Fault::broken("it does not answer; check the server and the way to it"))??)
+    }
+}
+
+impl Session {
+    pub(super) fn batch(&self, driver: &Driver, script: &'static str, limit: Duration) -> Result<(), Fault> {
+        let client = self.client.clone();
+        driver.wait(limit, async move { client.batch_execute(script).await })
+    }
+
+    /// Returns the rows, and how many were changed.
+    pub(super) fn run(
+        &mut self,
+        driver: &Driver,
+        text: &str,
+        parameters: &[Value],
+        limit: Duration,
+    ) -> Result<(Vec<Row>, usize), Fault> {
+        let (client, parameters) = (self.client.clone(), parameters.to_vec());
+        if !self.prepared.contains_key(text) {
+            let (client, own) = (client.clone(), text.to_owned());
+            let statement = driver.wait(limit, async move { client.prepare(&own).await })?;
+            if self.prepared.len() >= MAX_PREPARED {
+                self.prepared.clear();
+            }
+            self.prepared.insert(text.into(), statement);
+        }
+        let statement = self.prepared[text].clone();
+        driver.wait(limit, async move {
+            let (mut stream, mut rows) = (Box::pin(client.query_raw(&statement, parameters).await?), Vec::new());
+            while let Some(row) = stream.try_next().await? {
+                rows.push(Row((0..row.len())
+                    .map(|index| row.try_get(index))
+                    .collect::<Result<Vec<_>, _>>()?
+                    .into_iter()));
+            }
+            Ok((rows, stream.rows_affected().unwrap_or(0) as usize))
+        })
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.connection.abort();
+    }
+}
+
+impl Fault {
+    pub(super) fn broken(why: &str) -> Self {
+        Self { why: why.into(), is_broken: true }
+    }
+}
+
+impl From<tokio_postgres::Error> for Fault {
+    /// The server's detail can quote a row, so only its message is kept.
+    fn from(error: tokio_postgres::Error) -> Self {
+        match (error.as_db_error(), error.source()) {
+            (Some(said), _) => {
+                Self { why: said.message().into(), is_broken: said.parsed_severity() != Some(Severity::Error) }
+            }
+            (_, Some(cause)) => Self::broken(&format!("{error}: {cause}")),
+            _ => Self::broken(&error.to_string()),
+        }
+    }
+}
+
+impl ToSql for Value {
+    fn to_sql(&self, kind: &Type, out: &mut BytesMut) -> Result<IsNull, BoxError> {
+        match self {
+            Self::Null => Ok(IsNull::Yes),
+            Self::Integer(number) => number.to_sql_checked(kind, out),
+            // PostgreSQL's text cannot hold NUL, which a sandbox may put in a host's name.
+            Self::Text(text) => text.replace('\0', "\u{fffd}").to_sql(kind, out),
+            Self::Bytes(bytes) => bytes.to_sql_checked(kind, out),
+        }
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+
+    to_sql_checked!();
+}
+
+impl FromSql<'_> for Value {
+    fn from_sql(kind: &Type, raw: &[u8]) -> Result<Self, BoxError> {
+        Ok(match *kind {
+            Type::INT8 => i64::from_sql(kind, raw)?.into(),
+            Type::INT4 => i64::from(i32::from_sql(kind, raw)?).into(),
+            Type::BYTEA => raw.to_vec().into(),
+            _ => str::from_utf8(raw)?.into(),
+        })
+    }
+
+    fn from_sql_null(_: &Type) -> Result<Self, BoxError> {
+        Ok(Self::Null)
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+}
+
+impl std::fmt::Debug for Value {
+    /// The client logs its parameters.
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("…")
+    }
+}

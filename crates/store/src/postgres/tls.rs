@@ -1,0 +1,76 @@
+//! TLS to the database.
+
+use std::sync::Arc;
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{WebPkiSupportedAlgorithms, aws_lc_rs, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::{
+    ClientConfig, ConfigBuilder, DigitallySignedStruct, Error, RootCertStore, SignatureScheme, WantsVerifier,
+};
+pub(super) use tokio_postgres_rustls::MakeRustlsConnect as Tls;
+
+const SYSTEM_ROOTS: [&str; 3] =
+    ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
+
+/// What `prefer` and `require` mean to libpq: encrypted, to whoever answers.
+#[derive(Debug)]
+struct AnyCertificate(WebPkiSupportedAlgorithms);
+
+/// Against the roots in a file, or else the system's.
+pub(super) fn verifying(file: Option<&str>) -> Result<Tls, String> {
+    let (system, mut roots) = (std::env::var("SSL_CERT_FILE").ok(), RootCertStore::empty());
+    let paths = file.map_or_else(|| system.as_deref().into_iter().chain(SYSTEM_ROOTS).collect(), |file| vec![file]);
+    let found = paths.iter().find_map(|path| CertificateDer::pem_file_iter(path).ok());
+    roots.add_parsable_certificates(found.into_iter().flatten().flatten());
+    if roots.is_empty() {
+        return Err("there are no roots to verify the server with; set sslrootcert to a PEM file".into());
+    }
+    Ok(Tls::new(builder()?.with_root_certificates(roots).with_no_client_auth()))
+}
+
+pub(super) fn trusting() -> Result<Tls, String> {
+    let verifier = Arc::new(AnyCertificate(aws_lc_rs::default_provider().signature_verification_algorithms));
+    Ok(Tls::new(builder()?.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth()))
+}
+
+fn builder() -> Result<ConfigBuilder<ClientConfig, WantsVerifier>, String> {
+    let builder = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into());
+    builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())
+}
+
+impl ServerCertVerifier for AnyCertificate {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls12_signature(message, leaf, signed, &self.0)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls13_signature(message, leaf, signed, &self.0)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.0.supported_schemes()
+    }
+}

@@ -1,0 +1,60 @@
+//! `DATABASE_URL`, read as libpq reads it. It may hold a password, so no error quotes it.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use percent_encoding::percent_decode_str;
+use tokio_postgres::Config;
+use tokio_postgres::config::{Host, SslMode};
+
+use super::tls::{self, Tls};
+use crate::error::StoreError;
+
+const FORM: &str =
+    "write postgres://USER:PASSWORD@HOST:PORT/DATABASE, with % escapes in the password; or unset it for SQLite";
+const DEAD_PEER: Duration = Duration::from_secs(10);
+
+pub(super) struct Address {
+    pub(super) config: Config,
+    pub(super) tls: Tls,
+    /// For errors.
+    pub(super) place: PathBuf,
+}
+
+impl Address {
+    pub(super) fn parse(url: &str) -> Result<Self, String> {
+        let (start, query) = url.trim().split_once('?').unwrap_or((url.trim(), ""));
+        let (mut mode, mut roots, mut others) = ("prefer".to_owned(), None, Vec::new());
+        for pair in query.split('&').filter(|pair| !pair.is_empty()) {
+            match pair.split_once('=') {
+                Some(("sslmode", value)) => mode = value.to_ascii_lowercase(),
+                Some(("sslrootcert", path)) => roots = Some(percent_decode_str(path).decode_utf8_lossy().into_owned()),
+                _ => others.push(pair),
+            }
+        }
+        let is_ours = start.starts_with("postgres://") || start.starts_with("postgresql://");
+        let mut config: Config =
+            format!("{start}?{}", others.join("&")).parse().ok().filter(|_| is_ours).ok_or(FORM)?;
+        // Naming roots is a wish to have them checked.
+        let verifies = mode.starts_with("verify-") || roots.is_some();
+        config.ssl_mode(match mode.as_str() {
+            "disable" => SslMode::Disable,
+            "allow" | "prefer" if !verifies => SslMode::Prefer,
+            "allow" | "prefer" | "require" | "verify-ca" | "verify-full" => SslMode::Require,
+            _ => return Err("sslmode is disable, prefer, require or verify-full".into()),
+        });
+        config.application_name("crackbox").keepalives_idle(DEAD_PEER).tcp_user_timeout(DEAD_PEER);
+        let host = match config.get_hosts().first().ok_or(FORM)? {
+            Host::Tcp(name) => name.clone(),
+            Host::Unix(folder) => folder.display().to_string(),
+        };
+        let tls =
+            if verifies { tls::verifying(roots.as_deref().filter(|path| *path != "system")) } else { tls::trusting() }?;
+        // An unescaped @ leaves the password's end in the host.
+        Ok(Self { config, tls, place: format!("PostgreSQL at {}", host.rsplit('@').next().unwrap_or_default()).into() })
+    }
+
+    pub(super) fn failure(&self, why: &dyn std::fmt::Display) -> StoreError {
+        StoreError::Engine { place: self.place.clone(), why: why.to_string() }
+    }
+}

@@ -1,0 +1,111 @@
+//! One secret goes through every feature, and is then sought wherever anything was written or answered.
+
+use base64::prelude::*;
+use serde_json::{Value, json};
+
+use crate::harness::docker::docker;
+use crate::harness::edge::ORIGIN;
+use crate::harness::postgres::Postgres;
+use crate::harness::{KEY, Outcome, Run, World};
+
+/// Each reply echoes the request, in another shape.
+const USES: &str = r#"for path in echo drip trailers coded/gzip coded/br coded/zstd coded/deflate; do for version in 1.1 2; do
+        curl -sSi --compressed --http$version -H "x-api-key: $API_KEY" -u "me:$API_KEY" -d "key=$API_KEY" "https://api.test:{port}/$path?key=$API_KEY"
+    done; done
+    curl -s -H "x-api-key: $API_KEY" https://open.test:{port}/echo http://other.test/; env; cat /proc/*/environ /proc/*/cmdline; true"#;
+
+fn text(outcome: Outcome) -> String {
+    outcome.stdout + &outcome.stderr
+}
+
+fn is_found_nowhere(world: &World, mut shown: Vec<String>) {
+    assert!(world.origin.ever_saw(&format!("key={KEY}")) && world.origin.ever_saw(&format!("x-api-key: {KEY}")));
+    shown.push(world.shell("find {root} -type f -exec cat {} +").succeeds().stdout);
+    let hex: String = KEY.bytes().map(|byte| format!("{byte:02x}")).collect();
+    // In base64 it reads in one of three ways, by where it starts.
+    let encoded = [0, 1, 2].map(|skipped| BASE64_STANDARD.encode(&KEY[skipped..skipped + 30]));
+    for (place, text) in shown.iter().enumerate() {
+        assert!(
+            !encoded.iter().map(String::as_str).chain([&KEY[12..], &hex]).any(|form| text.contains(form)),
+            "{place}"
+        );
+    }
+}
+
+fn through_the_daemons(url: &str, world: &World) -> Vec<String> {
+    world
+        .write("arizuko_main/.env", format!("AUTH_SECRET={}\nDATABASE_URL={url}\n", crate::harness::edge::AUTH_SECRET));
+    let edge = world.edge(json!([{"path": "/", "backend": ORIGIN, "auth": "user"}]), "");
+    let secret = json!({"folder": "corp", "key": "API_KEY", "value": KEY, "domains": ["api.test:{port}"], "options": ["query", "body"]});
+    let mut shown = vec![
+        edge.api("POST /v1/secrets", secret).is(201).body,
+        edge.api("POST /v1/secrets", json!({"key": "K", "value": [KEY]})).body,
+    ];
+    world.set_up(&format!(
+        "network main allow corp api.test:{{port}} open.test:{{port}}\nuser-secret main set ann OWN --value {KEY} --domain api.test\nsecret main reseal"
+    ));
+    let daemon = world.daemon("");
+    let tenant = daemon.create(
+        json!({"folder": "corp", "secrets": {"its-own-placeholder": {"value": KEY, "domains": ["open.test"]}}}),
+    );
+    let variables = [
+        ("API_KEY", tenant.placeholder()),
+        ("https_proxy", tenant.0["proxy_url"].as_str().unwrap()),
+        ("http_proxy", tenant.0["proxy_url"].as_str().unwrap()),
+    ];
+    let direct = USES.split("; env").next().unwrap();
+    shown.push(text(world.shell(direct).envs(variables).env("CURL_CA_BUNDLE", world.path("bundle.pem")).succeeds()));
+    shown.push(text(
+        world.sandbox("--instance main --folder corp --user ann --audit run.jsonl --report report.md", USES).succeeds(),
+    ));
+    shown.push(tenant.0.to_string());
+    let admin = ["/v1/sandboxes", "/v1/state", "/metrics", "/v1/approvals", &format!("/v1/sandboxes/{}", tenant.id())];
+    shown.extend(admin.map(|path| daemon.expect(200, &format!("GET {path}"), Value::Null)));
+    let api = ["secrets?folder=corp", "secrets?user=ann", "audit", "audit/decisions", "audit/blocked", "metrics"];
+    shown.extend(api.map(|path| edge.api(&format!("GET /v1/{path}"), Value::Null).is(200).body));
+    shown.extend(
+        ["secret main list corp --json", "sandbox main list --json", "store main backup saved.db"]
+            .map(|line| text(world.arizuko(line).succeeds())),
+    );
+    shown.extend(
+        ["log run.jsonl", "log --instance main", "env --instance main --folder corp"]
+            .map(|line| text(world.binary(line).succeeds())),
+    );
+    for process in [daemon.proxy.process, edge.process] {
+        process.signal(rustix::process::Signal::TERM);
+        shown.push(text(process.finish()));
+    }
+    shown
+}
+
+#[test]
+fn it_is_in_no_log_reply_file_or_database() {
+    need!("curl");
+    let world = World::new();
+    is_found_nowhere(&world, through_the_daemons("", &world));
+    let world = World::new();
+    let Some(database) = Postgres::start(&world) else { return };
+    is_found_nowhere(&world, [through_the_daemons(&database.url(), &world), vec![database.dump()]].concat());
+}
+
+#[test]
+fn it_is_in_no_container_or_learned_policy() {
+    let yard = yard!();
+    let policy = "--secret API_KEY@api.test:{port} --secret-option API_KEY=query,body --allow open.test:{port} --audit run.jsonl";
+    let mut run = yard.open_shell(policy);
+    let mut shown = vec![
+        run.ask(&yard.fill(&USES.replace("\n    done;", "; done;").replace("done\n", "done;").replace('\n', " "))),
+    ];
+    for role in ["proxy", "user"] {
+        let name = format!("crackbox-{role}-{}", run.id);
+        shown.extend([
+            docker(&format!("inspect {name}")),
+            docker(&format!("top {name}")),
+            docker(&format!("diff {name}")),
+        ]);
+    }
+    shown.extend([docker(&format!("export crackbox-user-{}", run.id)), text(run.process.finish())]);
+    let mut learn = yard.crackbox(&format!("learn -o learned.toml {policy} {}", crate::harness::OPEN_TO_ORIGIN));
+    shown.push(text(learn.args(["--", "sh", "-c", &yard.fill(USES), KEY]).succeeds()));
+    is_found_nowhere(&yard, shown);
+}

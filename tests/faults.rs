@@ -1,0 +1,243 @@
+//! Floods, stalls and broken peers, all aimed at our own daemons. After each, others are served and nothing is left open.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use serde_json::json;
+
+use crate::harness::edge::ORIGIN;
+use crate::harness::{OPEN_TO_ORIGIN, Run, Running, World, raw, require, wait_for};
+
+/// Either daemon, as a way to a port of loopback.
+struct Way {
+    process: Running,
+    address: SocketAddr,
+    is_forward: bool,
+    level: usize,
+}
+
+impl Way {
+    fn both(world: &World, ports: &[u16]) -> [Self; 2] {
+        let routes = ports.iter().map(|port| json!({"path": "/", "host": format!("p{port}.test"), "backend": format!("http://127.0.0.1:{port}"), "auth": "public"}));
+        let (proxy, edge) = (world.serve("--allow test:*"), world.edge(routes.collect(), ""));
+        let way =
+            |process: Running, address, is_forward| Self { level: process.descriptors(), process, address, is_forward };
+        [way(proxy.process, proxy.address, true), way(edge.process, edge.address, false)]
+    }
+
+    /// `rest` follows the `Host` line.
+    fn send(&self, method: &str, port: u16, path: &str, rest: &str) -> TcpStream {
+        let start = if self.is_forward { format!("http://p{port}.test:{port}") } else { String::new() };
+        raw::send(self.address, format!("{method} {start}{path} HTTP/1.1\r\nHost: p{port}.test:{port}\r\n{rest}"))
+    }
+
+    fn get(&self, port: u16, path: &str) -> String {
+        raw::read_rest(self.send("GET", port, path, "Connection: close\r\n\r\n"))
+    }
+
+    /// A few connections may stay in its pools.
+    fn settles(&self) {
+        wait_for("its descriptors to close", || (self.process.descriptors() <= self.level + 8).then_some(()));
+    }
+}
+
+#[test]
+fn ten_thousand_idle_tunnels_are_cheap_and_leave_nothing() {
+    crackbox_relay::raise_descriptor_limit();
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX);
+    // Each takes two descriptors here and two there.
+    let count = 10_000.min(limit.saturating_sub(400) / 2) as usize;
+    if !require(count >= 9000, "the limit on open files is under 20,000") {
+        return;
+    }
+    let world = World::new();
+    let [way, _] = Way::both(&world, &[]);
+    let target = world.fill("open.test:{port}");
+    let peaks = [(); 2].map(|()| {
+        // In a process of its own, which leaves the other tests their descriptors.
+        let hold = "import socket, sys\nheld = []
+for _ in range(int(sys.argv[3])):
+    held.append(socket.create_connection(('127.0.0.1', sys.argv[1]))); held[-1].sendall(f'CONNECT {sys.argv[2]} HTTP/1.1\\r\\n\\r\\n'.encode())
+    assert b' 200 ' in held[-1].recv(99)
+print('all open', flush=True); sys.stdin.read()";
+        let holder = world.command("python3").args(["-c", hold, &way.address.port().to_string(), &target, &count.to_string()]).start();
+        holder.line_after("all open");
+        assert!(way.get(world.port, "/").contains("hello"));
+        let peak = way.process.mebibytes();
+        holder.finish();
+        way.settles();
+        peak
+    });
+    assert!(peaks[0] < 100 && peaks[1] < peaks[0] + 20, "{peaks:?}");
+}
+
+#[test]
+fn running_out_of_descriptors_ends_no_listener() {
+    let world = World::new();
+    let limited = |command: &std::process::Command| {
+        let mut wrapped = world.command("prlimit");
+        wrapped.arg("--nofile=96:96").arg(command.get_program()).args(command.get_args());
+        wrapped.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?)))).start()
+    };
+    let routes = json!([{"path": "/", "backend": ORIGIN, "auth": "public"}]);
+    let crackbox = world.crackbox(&format!("serve --listen 0 --allow test:* {OPEN_TO_ORIGIN}"));
+    for (process, is_forward) in [(limited(&crackbox), true), (limited(&world.proxyd(routes, "")), false)] {
+        let address = process.line_after(" listening on ").parse().unwrap();
+        let way = Way { level: process.descriptors(), process, address, is_forward };
+        let crowd = Vec::from_iter((0..200).map(|_| raw::send(address, "GET")));
+        way.process.line_after("cannot accept connections for now");
+        drop(crowd);
+        wait_for("service", || way.get(world.port, "/").contains("hello").then_some(()));
+        way.settles();
+    }
+}
+
+#[test]
+fn slow_clients_and_stalled_origins_hold_up_nobody_else() {
+    let world = World::new();
+    let stalled = raw::server(|mut stream| std::io::copy(&mut stream, &mut std::io::sink()).map(drop));
+    for way in Way::both(&world, &[world.port, stalled]) {
+        let before = way.process.mebibytes();
+        let slow = Vec::from_iter((0..50).flat_map(|_| {
+            [
+                way.send("GET", world.port, "/", "X-Slow: "),
+                way.send("POST", world.port, "/", "Content-Length: 1000\r\n\r\nx"),
+            ]
+        }));
+        let mut readers = Vec::from_iter((0..8).map(|_| way.send("GET", world.port, "/endless", "\r\n")));
+        readers.iter_mut().for_each(|reader| assert!(raw::read_head(reader).contains(" 200 ")));
+        let waiting = Vec::from_iter((0..50).map(|_| way.send("GET", stalled, "/", "\r\n")));
+        std::io::copy(&mut (&readers[0]).take(256 << 20), &mut std::io::sink()).unwrap();
+        assert!(way.get(world.port, "/").contains("hello") && way.process.mebibytes() < before + 64);
+        // A forward proxy's client may stop sending and still want its reply; only a reset says that it has gone.
+        waiting.iter().for_each(|stream| socket2::SockRef::from(stream).set_linger(Some(Default::default())).unwrap());
+        drop((slow, readers, waiting));
+        way.settles();
+    }
+}
+
+#[test]
+fn an_origin_that_resets_or_cuts_a_body_short_never_looks_whole() {
+    need!("curl");
+    let world = World::new();
+    let starts = [
+        "",
+        "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\npart",
+        "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n4\r\npart\r\n",
+        "HTTP/1.1 200 OK\r\n\r\npart",
+    ];
+    let ports = starts.map(|start| {
+        raw::server(move |mut stream| {
+            raw::read_head(&mut stream);
+            // A body that ends with its connection is cut only by a reset.
+            socket2::SockRef::from(&stream).set_linger((!start.contains(": ")).then(Default::default))?;
+            stream.write_all(start.as_bytes())
+        })
+    });
+    for way in Way::both(&world, &[&ports[..], &[world.port]].concat()) {
+        for (port, is_whole) in ports.map(|port| (port, false)).into_iter().chain([(world.port, true)]) {
+            let doors =
+                if way.is_forward { vec!["-x ".to_owned(), "-px ".into()] } else { vec!["--connect-to ::".into()] };
+            for door in doors {
+                let outcome =
+                    world.shell(&format!("curl -fsS {door}{} http://p{port}.test:{port}/", way.address)).finish();
+                assert_eq!(outcome.status.success(), is_whole, "{door} {outcome:?}");
+            }
+        }
+        way.settles();
+    }
+}
+
+#[test]
+fn a_dead_resolver_fails_only_the_names_that_need_it() {
+    need!("curl", "dig");
+    let world = World::new();
+    let proxy = world.serve("--allow test:*");
+    let (fetch, lookup) = (proxy.curl("-i http://silent.test/").start(), proxy.dig("silent.test").start());
+    proxy.curl("-f http://open.test:{port}/").succeeds();
+    fetch.finish().says("502").says("dns_error");
+    lookup.finish().says("SERVFAIL");
+}
+
+#[test]
+fn a_blocked_audit_loses_counted_lines_and_no_traffic() {
+    let world = World::new();
+    world.shell("mkfifo audit").succeeds();
+    // Read and write, so that opening it waits for nobody.
+    let mut pipe = std::fs::OpenOptions::new().read(true).write(true).open(world.path("work/audit")).unwrap();
+    let daemon = world.crackbox("serve --listen 0 --audit audit").start();
+    let mut client = raw::send(daemon.line_after("proxy listening on ").parse().unwrap(), "");
+    for _ in 0..400 {
+        client.write_all("GET http://a.test/ HTTP/1.1\r\n\r\n".repeat(100).as_bytes()).unwrap();
+        let mut replies = std::io::BufRead::lines(std::io::BufReader::new(&client));
+        assert_eq!(replies.by_ref().filter(|line| line.as_ref().unwrap().starts_with("denied")).take(100).count(), 100);
+    }
+    assert!(daemon.mebibytes() < 100);
+    let written = Arc::new(AtomicUsize::new(0));
+    let (counted, mut buffer) = (written.clone(), [0; 65_536]);
+    std::thread::spawn(move || {
+        while let Ok(length) = pipe.read(&mut buffer) {
+            counted.fetch_add(memchr::memchr_iter(b'\n', &buffer[..length]).count(), SeqCst);
+        }
+    });
+    daemon.line_after("audit lines were lost");
+    daemon.signal(rustix::process::Signal::TERM);
+    drop(client);
+    let said = daemon.finish().stderr;
+    let lost: usize = said
+        .lines()
+        .filter_map(|line| line.strip_prefix("crackbox: ")?.split_once(" audit lines")?.0.parse::<usize>().ok())
+        .sum();
+    wait_for("every line to be written or counted", || (written.load(SeqCst) + lost == 40_000).then_some(()));
+}
+
+#[test]
+fn ambiguous_or_oversized_requests_never_become_a_second_one() {
+    let world = World::new();
+    let hidden = world.fill("GET /smuggled HTTP/1.1\r\nHost: p{port}.test:{port}\r\n\r\n");
+    let cases = [
+        format!("Content-Length: 0\r\nContent-Length: {}\r\n\r\n{hidden}", hidden.len()),
+        format!("Content-Length: +0\r\n\r\n{hidden}"),
+        format!("Content-Length : 0\r\n\r\n{hidden}"),
+        format!("Content-Length: {}\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n{hidden}", hidden.len() + 5),
+        format!("Transfer-Encoding: chunked, identity\r\n\r\n0\r\n\r\n{hidden}"),
+        format!("Transfer-Encoding: xchunked\r\n\r\n0\r\n\r\n{hidden}"),
+        format!("Transfer-Encoding:\r\n chunked\r\n\r\n0\r\n\r\n{hidden}"),
+        format!("Transfer-Encoding: chunked\r\n\r\n0x0\r\n\r\n{hidden}"),
+        format!("Transfer-Encoding: chunked\r\n\r\n1;\nx\r\n0\r\n\r\n{hidden}"),
+        "Host: other.test\r\nConnection: close\r\n\r\n".into(),
+        format!("X-Large: {}\r\n\r\n", "x".repeat(70_000)),
+        "X-Many: 1\r\n".repeat(101) + "\r\n",
+    ];
+    for way in Way::both(&world, &[world.port]) {
+        for case in &cases {
+            let reply = raw::read_rest(way.send("POST", world.port, "/refused", case));
+            assert!(!reply.contains(" 200 ") && !world.origin.ever_saw("/smuggled"), "{:.99}: {reply}", case);
+        }
+        let plain = "Transfer-Encoding: chunked\r\nConnection: close\r\n\r\n1\r\nx\r\n0\r\n\r\n";
+        assert!(raw::read_rest(way.send("POST", world.port, "/", plain)).contains("hello"));
+    }
+    assert!(!world.origin.ever_saw("/refused"));
+}
+
+#[test]
+fn a_flood_of_http2_resets_loses_its_connection() {
+    let world = World::new();
+    let authority = world.fill("p{port}.test:{port}");
+    let frame = |kind: u8, flags: u8, stream: u32, payload: &[u8]| {
+        [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
+    };
+    // GET, http and / from HPACK's static table, and a literal authority.
+    let fields = [&[0x82, 0x86, 0x84, 0x01, authority.len() as u8], authority.as_bytes()].concat();
+    let pair = |stream| [frame(1, 5, stream, &fields), frame(3, 0, stream, &[0, 0, 0, 8])].concat();
+    for way in Way::both(&world, &[world.port]) {
+        let mut flood = if way.is_forward { raw::tunnel(way.address, &authority) } else { raw::send(way.address, "") };
+        flood.write_all(&[&b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"[..], &frame(4, 0, 0, &[])].concat()).unwrap();
+        let _ = flood.write_all(&Vec::from_iter((1..20_000).step_by(2).flat_map(pair)));
+        raw::read_rest(flood);
+        assert!(way.get(world.port, "/").contains("hello") && world.origin.seen().len() < 300);
+        way.settles();
+    }
+}
