@@ -40,8 +40,11 @@ fn a_backup_is_taken_online_and_restored_under_running_daemons() {
     assert_eq!(daemon.key_sent(&tenant, tenant.placeholder()), KEY);
 
     world.write("arizuko_new/.env", world.read("arizuko_main/.env"));
-    world.arizuko("store new restore saved.db").succeeds();
-    assert_eq!(world.binary("ca --instance new").succeeds().stdout, world.read("arizuko_main/ca.pem"));
+    world.arizuko("store new restore saved.db").env_remove("DATABASE_URL").succeeds();
+    assert_eq!(
+        world.binary("ca --instance new").env_remove("DATABASE_URL").succeeds().stdout,
+        world.read("arizuko_main/ca.pem")
+    );
 }
 
 #[test]

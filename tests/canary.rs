@@ -3,6 +3,7 @@
 use base64::prelude::*;
 use serde_json::{Value, json};
 
+use crate::harness::admin::ADMIN_SECRET;
 use crate::harness::docker::docker;
 use crate::harness::edge::ORIGIN;
 use crate::harness::postgres::Postgres;
@@ -26,7 +27,7 @@ fn is_found_nowhere(world: &World, mut shown: Vec<String>) {
     let encoded = [0, 1, 2].map(|skipped| BASE64_STANDARD.encode(&KEY[skipped..skipped + 30]));
     for (place, text) in shown.iter().enumerate() {
         assert!(
-            !encoded.iter().map(String::as_str).chain([&KEY[12..], &hex]).any(|form| text.contains(form)),
+            !encoded.iter().map(String::as_str).chain([&KEY[7..], &hex]).any(|form| text.contains(form)),
             "{place}"
         );
     }
@@ -65,11 +66,11 @@ fn through_the_daemons(url: &str, world: &World) -> Vec<String> {
     shown.extend(api.map(|path| edge.api(&format!("GET /v1/{path}"), Value::Null).is(200).body));
     shown.extend(
         ["secret main list corp --json", "sandbox main list --json", "store main backup saved.db"]
-            .map(|line| text(world.arizuko(line).succeeds())),
+            .map(|line| text(world.arizuko(line).env("CRACKBOX_ADMIN_SECRET", ADMIN_SECRET).succeeds())),
     );
     shown.extend(
         ["log run.jsonl", "log --instance main", "env --instance main --folder corp"]
-            .map(|line| text(world.binary(line).succeeds())),
+            .map(|line| text(world.binary(line).env("CRACKBOX_ADMIN_SECRET", ADMIN_SECRET).succeeds())),
     );
     for process in [daemon.proxy.process, edge.process] {
         process.signal(rustix::process::Signal::TERM);

@@ -66,6 +66,7 @@ fn a_terminal_works() {
         .shows("inner>")
         .enter("until [ \"$(stty size)\" = '100 200' ]; do sleep 0.1; done; echo si''zed")
         .shows("sized");
+    terminal.enter(r"sleep 0.1; printf '\1%s\n' 'not a fr''ame'").shows("not a frame");
     terminal.enter("sh -c 'echo sle\"\"eping; exec sleep 600'").shows("sleeping").press("C-c");
     terminal.enter("echo status $?").shows("status 130").enter("exit 7").prompts();
     terminal.enter("echo outer $? $(stty -a | grep -o ' icanon')").shows("outer 7 icanon");

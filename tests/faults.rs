@@ -201,7 +201,6 @@ fn ambiguous_or_oversized_requests_never_become_a_second_one() {
         format!("Content-Length: 0\r\nContent-Length: {}\r\n\r\n{hidden}", hidden.len()),
         format!("Content-Length: +0\r\n\r\n{hidden}"),
         format!("Content-Length : 0\r\n\r\n{hidden}"),
-        format!("Content-Length: {}\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n{hidden}", hidden.len() + 5),
         format!("Transfer-Encoding: chunked, identity\r\n\r\n0\r\n\r\n{hidden}"),
         format!("Transfer-Encoding: xchunked\r\n\r\n0\r\n\r\n{hidden}"),
         format!("Transfer-Encoding:\r\n chunked\r\n\r\n0\r\n\r\n{hidden}"),
@@ -215,6 +214,13 @@ fn ambiguous_or_oversized_requests_never_become_a_second_one() {
         for case in &cases {
             let reply = raw::read_rest(way.send("POST", world.port, "/refused", case));
             assert!(!reply.contains(" 200 ") && !world.origin.ever_saw("/smuggled"), "{:.99}: {reply}", case);
+        }
+        // RFC 9112 §6.1: read as chunked, passed on with one framing, and the rest of the connection is refused.
+        let (length, coding) = (format!("Content-Length: {}", hidden.len() + 5), "Transfer-Encoding: chunked");
+        for both in [format!("{length}\r\n{coding}"), format!("{coding}\r\n{length}")] {
+            let reply = raw::read_rest(way.send("POST", world.port, "/", &format!("{both}\r\n\r\n0\r\n\r\n{hidden}")));
+            assert!(reply.matches("HTTP/1.1 ").count() == 1 && !world.origin.ever_saw("/smuggled"), "{reply}");
+            assert!(world.field_seen("content-length").is_none());
         }
         let plain = "Transfer-Encoding: chunked\r\nConnection: close\r\n\r\n1\r\nx\r\n0\r\n\r\n";
         assert!(raw::read_rest(way.send("POST", world.port, "/", plain)).contains("hello"));
@@ -240,4 +246,51 @@ fn a_flood_of_http2_resets_loses_its_connection() {
         assert!(way.get(world.port, "/").contains("hello") && world.origin.seen().len() < 300);
         way.settles();
     }
+}
+
+#[test]
+fn an_early_reply_reaches_a_client_that_is_still_sending() {
+    let world = World::new();
+    for way in Way::both(&world, &[]) {
+        let start = "POST http://denied.invalid/ HTTP/1.1\r\nContent-Length: 8000000\r\n\r\n";
+        let mut client = raw::send(way.address, [start.as_bytes(), &vec![0; 8_000_000]].concat());
+        assert!(raw::read_head(&mut client).starts_with("HTTP/1.1 40"));
+    }
+}
+
+#[test]
+fn a_space_before_the_colon_of_a_reply_field_is_taken_out() {
+    let world = World::new();
+    let sloppy = raw::server(|mut stream| {
+        raw::read_head(&mut stream);
+        stream.write_all(b"HTTP/1.1 200 OK\r\nX-Old : 1\r\nContent-Length: 0\r\n\r\n")
+    });
+    for way in Way::both(&world, &[sloppy]) {
+        assert!(way.get(sloppy, "/").contains("X-Old: 1"));
+    }
+}
+
+#[test]
+fn an_origin_that_allows_one_stream_gets_another_connection() {
+    need!("curl", "nginx");
+    let (world, port) = (World::new(), raw::free_port());
+    let site = format!(
+        "listen 127.0.0.1:{port} http2; http2_max_concurrent_streams 1; location / {{ proxy_pass {ORIGIN}; proxy_buffering off; }}"
+    );
+    let temporary =
+        ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path .;")).concat();
+    let settings = format!(
+        "daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {temporary} server {{ {site} }} }}"
+    );
+    world.write("work/nginx.conf", world.fill(&settings));
+    let _nginx = world.shell("exec nginx -e stderr -p . -c nginx.conf").start();
+    wait_for("nginx", || TcpStream::connect(("127.0.0.1", port)).ok());
+    let edge = world.edge(json!([{"path": "/", "backend": format!("h2c://127.0.0.1:{port}"), "auth": "public"}]), "");
+    // More streams than workers, so that two meet in one pool.
+    let streams = (0..=std::thread::available_parallelism().unwrap().get()).map(|_| {
+        let stream = edge.curl("-N http://{edge}/events").start();
+        stream.line_after("data: first");
+        stream
+    });
+    drop(Vec::from_iter(streams));
 }

@@ -121,7 +121,7 @@ fn an_approval_reaches_the_replica_that_holds_the_connection() {
 #[test]
 fn tls_is_verified_when_asked_and_errors_keep_the_password() {
     let world = World::new();
-    let Some(database) = Postgres::start(&world) else { return };
+    let Some(mut database) = Postgres::start(&world) else { return };
     let list = |url: &str| joined(&mut world.arizuko("network main list"), &world.fill(url)).finish();
     let url = database.url().replace("postgres@", "postgres:hunter2@");
     for query in ["sslmode=disable", "sslmode=require", "sslmode=verify-full&sslrootcert={root}/origin.pem"] {
@@ -131,6 +131,8 @@ fn tls_is_verified_when_asked_and_errors_keep_the_password() {
     list("mysql://a:hunter2@b/c").says("DATABASE_URL").lacks("hunter2");
     list(&format!("postgres://a:hunter2@127.0.0.1:{}/c", raw::free_port())).says("refused").lacks("hunter2");
     world.arizuko("network main list").env("DATABASE_URL", &url).exits(1).says("the same long random AUTH_SECRET");
+    database.take_version_1_certificate();
+    list(&format!("{url}?sslmode=require")).says("anthropic.com");
     database.sql("INSERT INTO crackbox.migrations VALUES (2)");
     list(&url).says("upgrade crackbox");
 }
@@ -138,6 +140,7 @@ fn tls_is_verified_when_asked_and_errors_keep_the_password() {
 #[test]
 fn only_a_named_balancer_can_say_whose_connection_it_is() {
     let world = World::new();
+    world.write("arizuko_main/.env", format!("AUTH_SECRET={AUTH_SECRET}\n"));
     let header = |client: &str| format!("PROXY TCP4 {client} 127.0.0.1 1 2\r\n");
     for (range, is_believed) in [("127.0.0.1/32", true), ("127.0.0.9/32", false)] {
         let daemon = world.daemon(&format!("--proxy-protocol {range}"));

@@ -172,7 +172,9 @@ fn keys_rotate_under_a_running_daemon_and_a_wrong_one_is_clear() {
     let daemon = world.daemon("");
     let tenant = daemon.create(json!({"folder": "a"}));
     world.write("arizuko_main/.env", "SECRETS_KEY=new key, old key\n");
-    assert_eq!(said(&world, "secret main reseal"), "resealed 2 rows\n");
+    // PostgreSQL holds the CA too.
+    let rows = 2 + usize::from(world.is_on_postgres());
+    assert_eq!(said(&world, "secret main reseal"), format!("resealed {rows} rows\n"));
     world.write("arizuko_main/.env", "SECRETS_KEY=new key\n");
     world.set_up("secret main set a API_KEY --domain api.test:{port} -v second-value");
     crate::harness::wait_for("the rotation", || {
@@ -184,7 +186,11 @@ fn keys_rotate_under_a_running_daemon_and_a_wrong_one_is_clear() {
     // A lost key is never replaced silently.
     world.write("arizuko_main/.env", "");
     world.arizuko("secret main list a").exits(1).says("there is no key");
-    world.arizuko("secret main reseal --drop-unreadable").env("AUTH_SECRET", "fresh").succeeds().says("deleted 2");
+    world
+        .arizuko("secret main reseal --drop-unreadable")
+        .env("AUTH_SECRET", "fresh")
+        .succeeds()
+        .says(&format!("deleted {rows}"));
 }
 
 #[test]

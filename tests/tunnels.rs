@@ -1,6 +1,6 @@
 //! What may pass inside a tunnel that is not intercepted.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::net::Shutdown;
 
 use serde_json::json;
@@ -106,4 +106,47 @@ fn hundreds_of_tunnels_stay_open_together() {
         stream.shutdown(Shutdown::Write).unwrap();
         assert!(raw::read_rest(stream).ends_with("got 0 bytes\n"));
     }
+}
+
+#[test]
+fn an_urgent_byte_neither_stalls_nor_ends_a_tunnel() {
+    let (world, port) = (World::new(), raw::greeter());
+    let proxy = world.serve(&format!("--allow open.test:{port}"));
+    for before in [10, 3_000_000] {
+        let mut stream = raw::tunnel(proxy.address, &format!("open.test:{port}"));
+        stream.write_all(&vec![7; before]).unwrap();
+        socket2::SockRef::from(&stream).send_out_of_band(b"!").unwrap();
+        stream.write_all(&[7; 1000]).unwrap();
+        stream.shutdown(Shutdown::Write).unwrap();
+        assert!(raw::read_rest(stream).ends_with(&format!("got {} bytes\n", before + 1000)));
+    }
+}
+
+#[test]
+fn a_reset_during_an_upload_never_looks_like_the_end() {
+    let world = World::new();
+    let port = raw::server(|stream| {
+        std::io::copy(&mut (&stream).take(1 << 20), &mut std::io::sink())?;
+        socket2::SockRef::from(&stream).set_linger(Some(Default::default()))
+    });
+    let proxy = world.serve(&format!("--allow open.test:{port}"));
+    for _ in 0..20 {
+        let mut stream = raw::tunnel(proxy.address, &format!("open.test:{port}"));
+        let told_the_writer = std::iter::repeat_with(|| stream.write(&[7; 65_536])).find_map(Result::err).unwrap();
+        // After a clean end, it would be a broken pipe.
+        assert_eq!(told_the_writer.kind(), std::io::ErrorKind::ConnectionReset);
+    }
+}
+
+#[test]
+fn a_late_websocket_is_sent_to_a_new_connection() {
+    let world = World::new();
+    let (proxy, target) = (world.serve("--allow open.test:{port}"), world.fill("open.test:{port}"));
+    let upgrade = format!("GET /late HTTP/1.1\r\nHost: {target}\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n");
+    let mut kept = raw::tunnel(proxy.address, &target);
+    write!(kept, "GET / HTTP/1.1\r\nHost: {target}\r\n\r\n{upgrade}").unwrap();
+    assert!(raw::read_rest(kept).ends_with("origin\n") && !world.origin.ever_saw("/late"));
+    let mut fresh = raw::tunnel(proxy.address, &target);
+    fresh.write_all(upgrade.as_bytes()).unwrap();
+    assert!(raw::read_head(&mut fresh).contains(" 200 ") && world.origin.ever_saw("/late"));
 }

@@ -14,7 +14,7 @@ use crate::listen::{StopSignal, bind_socket};
 use crate::terminal::{print, read_hidden, say};
 
 /// The auth-gated reverse proxy. It starts from DATA_DIR, PROXYD_LISTEN, AUTH_SECRET, PROXYD_HMAC_SECRET and
-/// PROXYD_ROUTES_JSON, which may also be in DATA_DIR/.env.
+/// PROXYD_ROUTES_JSON; the last four may be in DATA_DIR/.env.
 #[derive(Parser)]
 #[command(name = "proxyd", version, max_term_width = 120)]
 struct Proxyd {

@@ -80,7 +80,7 @@ async fn forward(
         }
     }
 
-    let origin = Origin { scope: profile.scope, target: target.clone(), transport };
+    let origin = Origin { scope: profile.connections.scope(), target: target.clone(), transport };
     let route = || client.shared.gate.route(&profile.policy, &admission);
     let (mut response, address) =
         client.pool().send(origin, Request::from_parts(parts, body), CONNECT_TIMEOUT, route).await?;

@@ -48,11 +48,7 @@ pub(crate) async fn serve(client: Arc<Client>, opened: Opened, stream: TcpStream
     }
 }
 
-async fn handshake(
-    client: &Client,
-    opened: &Opened,
-    stream: Prefixed<TcpStream>,
-) -> Result<TlsStream<Prefixed<TcpStream>>, BoxError> {
+async fn handshake(client: &Client, opened: &Opened, stream: Prefixed) -> Result<TlsStream<Prefixed>, BoxError> {
     let config = client.shared.authority.server_config(&opened.admission.target().host)?;
     Ok(timeout(HEAD_TIMEOUT, TlsAcceptor::from(config).accept(stream)).await??)
 }
@@ -77,7 +73,7 @@ async fn handle(
     request: Request<Incoming>,
 ) -> Result<Response<Body>, BoxError> {
     let ((parts, body), target) = (request.into_parts(), opened.admission.target());
-    let body = body::from_client(body, parts.version);
+    let body = body::from_client(body, &parts);
     let checked = match headers::authority(&parts) {
         _ if parts.method == Method::CONNECT => Err(Refusal::Malformed("a tunnel cannot be opened inside a tunnel")),
         Some(authority) => opened.check_authority(authority),

@@ -1,9 +1,9 @@
 //! What a sandbox may do, at one moment.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use crackbox_policy::{Admission, Host, Policy, Target};
+use crackbox_relay::ScopeOwner;
 
 use crate::secret::{Secret, SecretError};
 
@@ -13,7 +13,7 @@ pub struct Profile {
     pub(crate) policy: Policy,
     pub(crate) secrets: Vec<Arc<Secret>>,
     /// Tells this profile's pooled connections from any other's.
-    pub(crate) scope: u64,
+    pub(crate) connections: ScopeOwner,
 }
 
 impl Profile {
@@ -24,8 +24,7 @@ impl Profile {
     }
 
     pub(crate) fn sharing(policy: Policy, secrets: Vec<Arc<Secret>>) -> Self {
-        static NEXT_SCOPE: AtomicU64 = AtomicU64::new(0);
-        Self { policy, secrets, scope: NEXT_SCOPE.fetch_add(1, Ordering::Relaxed) }
+        Self { policy, secrets, connections: ScopeOwner::default() }
     }
 
     pub fn policy(&self) -> &Policy {

@@ -8,6 +8,8 @@ use crackbox_policy::Name;
 use hickory_resolver::TokioResolver;
 use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig, ResolverOpts};
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
+use parking_lot::Mutex;
+use tokio::time::{Instant, timeout_at};
 
 use crate::refusal::Refusal;
 
@@ -17,18 +19,26 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(8);
 const CACHED_ANSWERS: u64 = 8192;
 const MAX_CACHE_TIME: Duration = Duration::from_secs(300);
 const MAX_NEGATIVE_CACHE_TIME: Duration = Duration::from_secs(10);
+/// For this long after a server gave no answer, the others are asked before it.
+const DISTRUST: Duration = Duration::from_secs(30);
 
 pub(crate) struct Resolver {
     config: ResolverConfig,
-    /// Built at first use, to keep it out of a sandbox's start-up.
-    inner: OnceLock<Option<TokioResolver>>,
+    /// Built at first use, to keep them out of a sandbox's start-up.
+    servers: OnceLock<Vec<Server>>,
+}
+
+/// Each has a resolver of its own, since hickory's has one deadline for all, which a silent first server uses up.
+struct Server {
+    resolver: TokioResolver,
+    failed_at: Mutex<Option<Instant>>,
 }
 
 impl Resolver {
     pub(crate) fn new(upstream: Option<SocketAddr>) -> Self {
         let system = || hickory_resolver::system_conf::read_system_conf().ok().map(|(config, _)| config);
         let config = upstream.map(one_server).or_else(system).unwrap_or_else(|| one_server(FALLBACK_SERVER));
-        Self { config, inner: OnceLock::new() }
+        Self { config, servers: OnceLock::new() }
     }
 
     pub(crate) fn servers(&self) -> Vec<SocketAddr> {
@@ -37,35 +47,40 @@ impl Resolver {
     }
 
     pub(crate) async fn resolve(&self, name: &Name) -> Result<Vec<IpAddr>, Refusal> {
-        let resolver =
-            self.inner.get_or_init(|| self.build()).as_ref().ok_or(Refusal::Unresolved("the resolver cannot start"))?;
         // Search domains would turn a judged name into another, so only a single label gets them.
         let mut query = hickory_proto::rr::Name::from_labels(name.as_str().split('.').map(str::as_bytes))
             .map_err(|_| Refusal::Unresolved("it is not a DNS name"))?;
         query.set_fqdn(name.as_str().contains('.') || name.as_str() == "localhost");
-        match tokio::time::timeout(LOOKUP_TIMEOUT, resolver.lookup_ip(query)).await {
-            Ok(Ok(answer)) => Ok(answer.iter().collect()),
-            Ok(Err(error)) if error.is_no_records_found() => Err(Refusal::Unresolved("no such host")),
-            _ => Err(Refusal::Unresolved("the resolver gave no answer")),
+        let build = || self.config.name_servers().iter().filter_map(|server| self.build(server)).collect();
+        // In the order given: later servers of a split network may not know inside names.
+        let mut servers = Vec::from_iter(self.servers.get_or_init(build));
+        servers.sort_by_cached_key(|server| server.failed_at.lock().is_some_and(|at| at.elapsed() < DISTRUST));
+        let deadline = Instant::now() + LOOKUP_TIMEOUT;
+        for (index, server) in servers.iter().enumerate() {
+            let is_last = index + 1 == servers.len();
+            let end = if is_last { deadline } else { deadline.min(Instant::now() + QUERY_TIMEOUT) };
+            match timeout_at(end, server.resolver.lookup_ip(query.clone())).await {
+                Ok(Ok(answer)) => return Ok(answer.iter().collect()),
+                Ok(Err(error)) if error.is_no_records_found() => return Err(Refusal::Unresolved("no such host")),
+                _ => *server.failed_at.lock() = Some(Instant::now()),
+            }
         }
+        Err(Refusal::Unresolved("the resolver gave no answer"))
     }
 
-    fn build(&self) -> Option<TokioResolver> {
+    fn build(&self, server: &NameServerConfig) -> Option<Server> {
         let mut options = ResolverOpts::default();
         options.timeout = QUERY_TIMEOUT;
         options.ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
         options.cache_size = CACHED_ANSWERS;
         options.positive_max_ttl = Some(MAX_CACHE_TIME);
         options.negative_max_ttl = Some(MAX_NEGATIVE_CACHE_TIME);
-        // In the order given: later servers of a split network may not know inside names.
-        options.num_concurrent_reqs = 1;
-        options.server_ordering_strategy = hickory_resolver::config::ServerOrderingStrategy::UserProvidedOrder;
-        let builder = TokioResolver::builder_with_config(self.config.clone(), TokioRuntimeProvider::default());
-        builder
-            .with_options(options)
-            .build()
-            .inspect_err(|error| tracing::warn!("cannot start the resolver: {error}"))
-            .ok()
+        let (domain, search) = (self.config.domain().cloned(), self.config.search().into());
+        let config = ResolverConfig::from_parts(domain, search, vec![server.clone()]);
+        let built =
+            TokioResolver::builder_with_config(config, TokioRuntimeProvider::default()).with_options(options).build();
+        let resolver = built.inspect_err(|error| tracing::warn!("cannot start the resolver: {error}")).ok()?;
+        Some(Server { resolver, failed_at: Mutex::default() })
     }
 }
 
@@ -73,4 +88,41 @@ fn one_server(address: SocketAddr) -> ResolverConfig {
     let mut server = NameServerConfig::udp_and_tcp(address.ip());
     server.connections.iter_mut().for_each(|connection| connection.port = address.port());
     ResolverConfig::from_name_servers(vec![server])
+}
+
+#[cfg(test)]
+mod tests {
+    use hickory_proto::op::{Message, ResponseCode};
+    use hickory_proto::rr::{RData, Record};
+    use tokio::net::UdpSocket;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_silent_first_server_is_passed_over_and_then_left_alone() {
+        let (silent, live) =
+            (UdpSocket::bind("127.0.0.1:0").await.unwrap(), UdpSocket::bind("127.0.0.1:0").await.unwrap());
+        let servers = [&silent, &live].map(|socket| one_server(socket.local_addr().unwrap()).name_servers()[0].clone());
+        let (resolver, mut packet) = (
+            Resolver { config: ResolverConfig::from_name_servers(servers.into()), servers: OnceLock::new() },
+            [0; 512],
+        );
+        let address = IpAddr::from([127, 0, 0, 7]);
+        tokio::spawn(async move {
+            while let Ok((length, peer)) = live.recv_from(&mut packet).await {
+                let query = Message::from_vec(&packet[..length]).unwrap();
+                let mut reply = Message::error_msg(query.metadata.id, query.metadata.op_code, ResponseCode::NoError);
+                let record = Record::from_rdata(query.queries[0].name.clone(), 60, RData::from(address));
+                reply.answers.extend(Some(record).filter(|record| record.record_type() == query.queries[0].query_type));
+                reply.queries = query.queries;
+                live.send_to(&reply.to_vec().unwrap(), peer).await.unwrap();
+            }
+        });
+        for name in ["first.test", "second.test"] {
+            let Ok(crackbox_policy::Host::Name(name)) = name.parse() else { unreachable!() };
+            assert_eq!(resolver.resolve(&name).await.ok(), Some(vec![address]));
+        }
+        let asked = Vec::from_iter(std::iter::from_fn(|| silent.try_recv(&mut packet).ok().map(|_| packet[13])));
+        assert!(asked.contains(&b'f') && !asked.contains(&b's'));
+    }
 }

@@ -8,7 +8,6 @@ x-replica: &replica
     PROXYD_HMAC_SECRET: ${PROXYD_HMAC_SECRET:?}
     ARIZUKO_DATA_DIR: /tmp
   volumes: [./proxyd.toml:/proxyd.toml:ro, ./policy.toml:/policy.toml:ro]
-  networks: [cluster, outside]
   depends_on:
     database: {condition: service_healthy}
   read_only: true
@@ -17,14 +16,17 @@ x-replica: &replica
   security_opt: [no-new-privileges]
   restart: on-failure
 
+# The balancer uses names that only `cluster` has, since its address there is the one that replicas trust.
 x-egress: &egress
   <<: *replica
+  networks: {cluster: {aliases: [egress]}, outside: {}}
   command: >-
     serve --instance main --policy /policy.toml --listen :3128 --admin :3129
     --proxy-protocol 198.18.253.2/32 --advertise 198.18.253.130:3128
 
 x-ingress: &ingress
   <<: *replica
+  networks: {cluster: {aliases: [ingress]}, outside: {}}
   entrypoint: [proxyd, --instance, main, --config, /proxyd.toml]
 
 services:

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use crackbox_policy::{Host, Permit, Target};
 use crackbox_relay::body::{self, Body, BoxError};
-use crackbox_relay::{Origin, Pool, Route, Transport, UpstreamError};
+use crackbox_relay::{Origin, Pool, Route, Scope, Transport, UpstreamError};
 use futures_util::TryFutureExt;
 use http::{HeaderValue, Request, Response, Uri, header};
 
@@ -35,7 +35,7 @@ impl Backend {
         let target = Target::parse(authority, Some(port)).map_err(|_| FORM)?;
         let path = uri.query().map_or_else(|| uri.path().into(), |query| format!("{}?{query}", uri.path()));
         Ok(Self {
-            origin: Origin { scope: 0, target, transport },
+            origin: Origin { scope: Scope::default(), target, transport },
             authority: authority.parse().map_err(|_| FORM)?,
             path,
         })

@@ -49,7 +49,7 @@ pub(crate) struct Trace<'a> {
 
 pub(crate) async fn handle(connection: Arc<Connection>, request: Request<Incoming>) -> Result<Reply, BoxError> {
     let (request, body) = request.into_parts();
-    let (body, mut trace) = (body::from_client(body, request.version), Trace::new(&connection, &request));
+    let (body, mut trace) = (body::from_client(body, &request), Trace::new(&connection, &request));
     let reply = dispatch(&connection, request, body, &mut trace).await.unwrap_or_else(|mut refusal| {
         let reply = refusal.reply();
         trace.reason = Some(refusal.reason);

@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;
 
 use crate::listener::Connection;
-use crate::owned::{FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, REAL_IP};
+use crate::owned::{FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PREFIX, FORWARDED_PROTO, REAL_IP};
 
 static FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
 const CLIENT_FIELDS: [&str; 4] = ["cf-connecting-ip", "true-client-ip", "fastly-client-ip", "x-real-ip"];
@@ -25,6 +25,8 @@ pub(crate) struct Visitor {
     pub(crate) authority: HeaderValue,
     /// What another proxy says that it is asking about. It can only make a check stricter, so anyone may say it.
     pub(crate) forwarded_method: Option<http::Method>,
+    /// What a trusted proxy took off the path.
+    prefix: Option<String>,
     forwarded_for: HeaderValue,
     real_ip: HeaderValue,
 }
@@ -53,6 +55,7 @@ impl Visitor {
                 .headers
                 .get(&FORWARDED_METHOD)
                 .and_then(|method| method.as_bytes().try_into().ok()),
+            prefix: None,
             forwarded_for: connection.peer_field.clone(),
             real_ip: connection.peer_field.clone(),
         };
@@ -77,6 +80,12 @@ impl Visitor {
         headers.insert(FORWARDED_PROTO, HeaderValue::from_static(self.scheme()));
         headers.insert(FORWARDED_HOST, self.authority.clone());
         headers.insert(REAL_IP, self.real_ip.clone());
+    }
+
+    /// With what the route takes off too.
+    pub(crate) fn prefix_with(&self, own: Option<&HeaderValue>) -> Option<HeaderValue> {
+        let Some(outer) = &self.prefix else { return own.cloned() };
+        HeaderValue::from_bytes(&[outer.as_bytes(), own.map_or(&[], HeaderValue::as_bytes)].concat()).ok()
     }
 
     /// Lists are read from the right, since the client writes what is on the left.
@@ -104,6 +113,12 @@ impl Visitor {
         {
             self.authority = authority.parse().ok()?;
         }
+        // Backends put it in front of their redirects, so it must be a path and nothing more.
+        let is_path = |text: &&str| {
+            let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._~%".contains(&byte));
+            is_plain && text.starts_with('/') && !text.contains("//") && !text.contains("..")
+        };
+        self.prefix = last(&FORWARDED_PREFIX).map(|text| text.trim_end_matches('/')).filter(is_path).map(Into::into);
         Some(())
     }
 }

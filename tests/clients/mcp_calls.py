@@ -17,8 +17,8 @@ async def main(mode, address, token, calls):
     async with Client(streamable_http_client(url, http_client=http), mode=mode) as client:
         tools = [tool.name for tool in (await client.list_tools()).tools]
         results = [await client.call_tool(name, arguments) for name, arguments in json.loads(calls)]
-        assert all(json.loads(result.content[0].text) == result.structured_content for result in results)
-        outcomes = [{"failed": result.is_error, "output": result.structured_content} for result in results]
+        outcomes = [{"failed": result.is_error, "output": json.loads(result.content[0].text)} for result in results]
+        assert [own.structured_content for own in results] == [None if o["failed"] else o["output"] for o in outcomes]
         print(json.dumps({"version": client.protocol_version, "tools": tools, "outcomes": outcomes}))
 
 

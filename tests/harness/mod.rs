@@ -130,7 +130,8 @@ impl World {
         fs::create_dir(world.path("work")).unwrap();
         if postgres::IS_CHOSEN.get() {
             world.database = Postgres::start(&world);
-            world.write("arizuko_main/.env", format!("AUTH_SECRET={}\n", edge::AUTH_SECRET));
+            let file = world.write("arizuko_main/.env", format!("AUTH_SECRET={}\n", edge::AUTH_SECRET));
+            fs::set_permissions(file, fs::Permissions::from_mode(0o600)).unwrap();
         }
         world
     }
@@ -145,6 +146,10 @@ impl World {
             world.give_to_user();
             world
         }))
+    }
+
+    pub(crate) fn is_on_postgres(&self) -> bool {
+        self.database.is_some()
     }
 
     pub(crate) fn path(&self, name: &str) -> String {

@@ -78,6 +78,14 @@ impl Postgres {
         self.command(self.programs.join("psql")).args([&self.url(), "-Atc", statement]).succeeds().stdout.trim().into()
     }
 
+    /// What OpenSSL before 3.2 makes by the steps in PostgreSQL's manual.
+    pub(crate) fn take_version_1_certificate(&mut self) {
+        let script = "cd data; openssl req -new -key server.key -subj /CN=old | openssl x509 -req -signkey server.key -out server.crt";
+        self.command("sh".into()).args(["-c", script]).succeeds();
+        self.stop();
+        self.resume();
+    }
+
     pub(crate) fn dump(&self) -> String {
         self.command(self.programs.join("pg_dump")).arg(self.url()).succeeds().stdout
     }

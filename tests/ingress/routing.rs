@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{open, route};
-use crate::harness::edge::login;
+use crate::harness::edge::{ORIGIN, login};
 use crate::harness::{World, raw};
 
 #[test]
@@ -139,4 +139,11 @@ fn only_a_trusted_proxy_is_believed() {
     assert_eq!(seen(), ["203.0.113.7, 10.1.1.1, 127.0.0.1", "203.0.113.7", "https", "public.test"]);
     edge.ask("GET /\nCF-Connecting-IP: 192.0.2.9").is(200);
     assert_eq!(world.field_seen("x-real-ip").unwrap(), "192.0.2.9");
+    assert_eq!(world.field_seen("cf-connecting-ip").unwrap(), "192.0.2.9");
+    edge.api("POST /v1/routes", json!({"path": "/in/", "backend": ORIGIN, "auth": "public", "strip_prefix": true}))
+        .is(201);
+    for (path, said, sent) in [("/", "/out/", "/out"), ("/in/", "/out", "/out/in"), ("/in/", "//evil.test", "/in")] {
+        edge.ask(&format!("GET {path}\nX-Forwarded-Prefix: {said}")).is(200);
+        assert_eq!(world.field_seen("x-forwarded-prefix").unwrap(), sent);
+    }
 }

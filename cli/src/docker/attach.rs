@@ -63,7 +63,10 @@ pub(super) async fn run(engine: &Engine, id: &str, flags: &ContainerFlags, signa
         detach_keys: Some(DETACH_KEYS.into()),
         logs: false,
     };
-    let AttachContainerResults { output, input } = engine.attach_container(id, Some(options)).await.plainly()?;
+    let AttachContainerResults { output, input } = match engine.socket.as_ref().filter(|_| flags.tty) {
+        Some(socket) => super::terminal_stream::attach(socket, id, flags.interactive, DETACH_KEYS).await?,
+        None => engine.attach_container(id, Some(options)).await.plainly()?,
+    };
     if let Some(status) = signals.interruption().now_or_never() {
         return Ok(status);
     }

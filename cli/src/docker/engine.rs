@@ -20,6 +20,8 @@ pub(super) struct Engine {
     /// 20 for Engine 20.10.
     pub(super) major_version: u32,
     pub(super) architecture: String,
+    /// Unless it is reached over TCP.
+    pub(super) socket: Option<String>,
 }
 
 /// Runs `work` with the engine at `DOCKER_HOST`.
@@ -42,7 +44,8 @@ impl Engine {
         match reach.await {
             Ok((SystemVersion { version, arch, .. }, docker)) => {
                 let major_version = version.and_then(|text| text.split('.').next()?.parse().ok()).unwrap_or(0);
-                Ok(Self { docker, major_version, architecture: arch.unwrap_or_default() })
+                let socket = host.strip_prefix("unix://").map(Into::into);
+                Ok(Self { docker, major_version, architecture: arch.unwrap_or_default(), socket })
             }
             Err(Error::UnsupportedURISchemeError { .. }) => bail!("DOCKER_HOST must start with unix:// or tcp://"),
             Err(error) if is_forbidden(&error) => {

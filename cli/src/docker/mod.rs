@@ -10,6 +10,7 @@ mod pull;
 mod shared;
 mod sidecar;
 mod sidecar_process;
+mod terminal_stream;
 mod volumes;
 mod workload;
 

@@ -164,7 +164,12 @@ pub(super) async fn host_address(engine: &Engine, egress: &str) -> Result<Option
     if matches!(network.driver.as_deref(), Some("host" | "null")) {
         bail!("--egress-network {egress} cannot be joined beside another; name a bridge network");
     }
-    Ok(network.ipam.and_then(|ipam| ipam.config?.into_iter().find_map(|range| range.gateway)))
+    // Where the engine chose the gateway, it may not say so; it takes the first address.
+    let gateway = |range: bollard::models::IpamConfig| {
+        let first = || Some(range.subnet?.parse::<ipnet::Ipv4Net>().ok()?.hosts().next()?.to_string());
+        range.gateway.filter(|address| !address.is_empty()).or_else(first)
+    };
+    Ok(network.ipam.and_then(|ipam| ipam.config?.into_iter().find_map(gateway)))
 }
 
 fn brief(labels: &RunLabels, network: &Network, host: Option<String>, launch: &Launch) -> Result<Briefing> {

@@ -66,7 +66,7 @@ pub(super) fn build(view: &View) -> Result<()> {
     if let Some((folder, roots)) = &view.nss {
         scratch.lay_nss(folder.as_ref(), roots).context("cannot make the NSS database")?;
     }
-    for folder in hidden_folders.into_iter().chain(scratch.finish()) {
+    for folder in hidden_folders.into_iter().chain(scratch.finish()?) {
         sys::restrict_mount(folder.as_fd(), c"", READ_ONLY, false)?;
     }
     replace_host_files(view).context("cannot replace files in /etc")?;

@@ -65,8 +65,12 @@ impl Scratch {
     }
 
     /// Returns what must now be made read-only.
-    pub(super) fn finish(self) -> Vec<File> {
-        self.rebuilt
+    pub(super) fn finish(self) -> io::Result<Vec<File>> {
+        // The overlays keep their layers; nothing else may reach them.
+        if self.count > 0 {
+            tmpfs(UPPER_LAYERS.as_ref(), c"mode=755,size=4k")?;
+        }
+        Ok(self.rebuilt)
     }
 
     /// Returns whether there is a folder at `path` now.

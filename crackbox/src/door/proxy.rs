@@ -48,7 +48,7 @@ async fn handle(
     request: Request<Incoming>,
 ) -> Result<Response<Body>, BoxError> {
     let (parts, body) = request.into_parts();
-    let (is_connect, version) = (parts.method == Method::CONNECT, parts.version);
+    let is_connect = parts.method == Method::CONNECT;
     let via = if is_connect { Via::Connect } else { Via::Http };
     let (target, transport) = match destination(&parts) {
         Ok((target, transport)) => (client.shared.named(target), transport),
@@ -64,7 +64,8 @@ async fn handle(
     if is_connect {
         return Box::pin(connect(client, Request::from_parts(parts, body), target)).await;
     }
-    exchange::relay(&client, via, target, transport, parts, body::from_client(body, version)).await
+    let body = body::from_client(body, &parts);
+    exchange::relay(&client, via, target, transport, parts, body).await
 }
 
 /// A stranger who would be denied may be a tenant whose client sends its credential only after a 407.
@@ -105,7 +106,7 @@ async fn connect(client: Arc<Client>, request: Request<Incoming>, target: Target
 
 /// The tunnel gets a task of its own, so that a long-lived one keeps none of the HTTP server's buffers.
 async fn hand_over(client: Arc<Client>, opened: tunnel::Opened, upgrade: hyper::upgrade::OnUpgrade) {
-    let Some((read_ahead, stream)) = upgrade.await.ok().and_then(server::reclaim::<Prefixed<TcpStream>>) else {
+    let Some((read_ahead, stream)) = upgrade.await.ok().and_then(server::reclaim::<Prefixed>) else {
         return;
     };
     let (unread, stream) = stream.into_parts();

@@ -8,14 +8,13 @@ use crackbox_policy::{Host, Target};
 use crackbox_relay::server::HEAD_TIMEOUT;
 use crackbox_relay::{Prefixed, UpstreamError};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 
 use crate::audit::Via;
 use crate::client::Client;
 use crate::refusal::Refusal;
 use crate::tunnel;
 
-type Stream = Prefixed<TcpStream>;
+type Stream = Prefixed;
 
 pub(super) const VERSION: u8 = 5;
 

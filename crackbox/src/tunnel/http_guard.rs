@@ -26,6 +26,7 @@ struct Step {
     length: usize,
     body: u64,
     next: Expect,
+    is_upgrade: bool,
 }
 
 /// `sent` of `bytes`, less than the first request line, have been passed on already.
@@ -42,6 +43,11 @@ pub(super) async fn pump(opened: &Opened, up: &Flow<'_>, mut bytes: Vec<u8>, mut
             }
             continue;
         };
+        // What follows an upgrade could not be checked. A client whose kept connection closes asks again on a new one,
+        // where a first request may upgrade.
+        if step.is_upgrade {
+            return Ok(());
+        }
         let buffered = usize::try_from(step.body).unwrap_or(usize::MAX).min(bytes.len() - step.length);
         up.write(&bytes[std::mem::take(&mut sent)..step.length + buffered]).await?;
         bytes.drain(..step.length + buffered);
@@ -69,7 +75,7 @@ fn step(opened: &Opened, expect: Expect, bytes: &[u8]) -> Result<Option<Step>, R
         },
         _ => return Err(BAD_FRAMING),
     };
-    Ok(Some(Step { length: end + 1, body, next }))
+    Ok(Some(Step { length: end + 1, body, next, is_upgrade: false }))
 }
 
 fn head(opened: &Opened, bytes: &[u8]) -> Result<Option<Step>, Refusal> {
@@ -107,7 +113,11 @@ fn head(opened: &Opened, bytes: &[u8]) -> Result<Option<Step>, Refusal> {
         }
         _ => return Err(BAD_FRAMING),
     };
-    Ok(Some(Step { length, body, next }))
+    let is_upgrade = request
+        .headers
+        .iter()
+        .any(|header| header.name.eq_ignore_ascii_case("upgrade") && header.value.eq_ignore_ascii_case(b"websocket"));
+    Ok(Some(Step { length, body, next, is_upgrade }))
 }
 
 /// A request line must not pass for a trailer, since some servers read none.

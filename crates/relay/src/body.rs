@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, TryFutureExt};
-use http::Version;
+use http::{Version, header, request};
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Empty, Full, Limited};
 use hyper::body::{Body as _, Frame, Incoming, SizeHint};
@@ -36,13 +36,16 @@ pub fn collect(body: Body, limit: usize) -> BoxFuture<'static, Result<Bytes, Box
     Box::pin(Limited::new(body, limit).collect().map_ok(|all| all.to_bytes()))
 }
 
-/// A client's body. In HTTP/2, one that is dropped unread is still read for a moment: its stream would otherwise be
-/// reset, and curl then reports the reset instead of the reply.
-pub fn from_client(body: Incoming, version: Version) -> Body {
-    match version {
-        _ if body.is_end_stream() => empty(),
-        Version::HTTP_2 => boxed(Lingering(Some(body))),
-        _ => boxed(body),
+/// A client's body. One that is dropped unread is still read for a moment: its stream or connection would otherwise be
+/// reset, and a client that is still sending then reports the reset instead of the reply.
+pub fn from_client(body: Incoming, request: &request::Parts) -> Body {
+    if body.is_end_stream() {
+        empty()
+    } else if request.version != Version::HTTP_2 && request.headers.contains_key(header::EXPECT) {
+        // Reading would ask for a body that the client has not begun to send.
+        boxed(body)
+    } else {
+        boxed(Lingering(Some(body)))
     }
 }
 
@@ -79,7 +82,7 @@ impl Drop for Lingering {
 pub fn for_head(reply: http::Response<Body>) -> http::Response<Body> {
     let (mut head, body) = reply.into_parts();
     if let Some(length) = hyper::body::Body::size_hint(&body).exact().filter(|length| *length > 0) {
-        head.headers.entry(http::header::CONTENT_LENGTH).or_insert(length.into());
+        head.headers.entry(header::CONTENT_LENGTH).or_insert(length.into());
     }
     http::Response::from_parts(head, empty())
 }

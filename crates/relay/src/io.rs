@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
 use tokio::time::Instant;
 
 use crate::alarm::Alarm;
@@ -21,10 +22,10 @@ const MAX_JOINED: usize = 8192;
 
 thread_local!(static JOINED: std::cell::RefCell<Vec<u8>> = const { std::cell::RefCell::new(Vec::new()) });
 
-/// A stream with bytes that were already read from it put back in front.
-pub struct Prefixed<S> {
+/// A client's connection, with bytes that were already read from it put back in front.
+pub struct Prefixed {
     prefix: Bytes,
-    inner: S,
+    inner: TcpStream,
 }
 
 /// Fails reads and writes once neither has made progress for [`HTTP_IDLE`].
@@ -34,18 +35,18 @@ pub(crate) struct IdleLimit<S> {
     quiet_checks: u32,
 }
 
-impl<S> Prefixed<S> {
-    pub fn new(prefix: Bytes, inner: S) -> Self {
+impl Prefixed {
+    pub fn new(prefix: Bytes, inner: TcpStream) -> Self {
         Self { prefix, inner }
     }
 
     /// The bytes not yet read again, and the stream.
-    pub fn into_parts(self) -> (Bytes, S) {
+    pub fn into_parts(self) -> (Bytes, TcpStream) {
         (self.prefix, self.inner)
     }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Prefixed<S> {
+impl AsyncRead for Prefixed {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         if self.prefix.is_empty() {
             return Pin::new(&mut self.inner).poll_read(cx, buf);
@@ -60,7 +61,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Prefixed<S> {
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Prefixed<S> {
+impl AsyncWrite for Prefixed {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.inner).poll_write(cx, buf)
     }
@@ -77,8 +78,12 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Prefixed<S> {
         self.inner.is_write_vectored()
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.inner).poll_flush(cx)
+    /// While a client that may half-close waits for its reply, hyper flushes but does not read, and would miss a reset.
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        match self.inner.poll_peek(cx, &mut ReadBuf::new(&mut [0])) {
+            Poll::Ready(Err(error)) => Poll::Ready(Err(error)),
+            _ => Poll::Ready(Ok(())),
+        }
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -53,13 +53,7 @@ impl Carrier {
 /// Appends up to `limit` bytes that fit in the spare capacity, without waiting. Zero is the end of the stream.
 pub fn read(from: &TcpStream, bytes: &mut Vec<u8>, limit: usize) -> io::Result<usize> {
     let room = limit.min(bytes.capacity() - bytes.len());
-    let length = from.try_read_buf(&mut bytes::BufMut::limit(bytes, room))?;
-    // Less than was asked for is all there is, so no system call is needed to learn that. No other thread can have
-    // learned of more meanwhile, since a socket and its worker's event loop share one.
-    if cfg!(target_os = "linux") && (1..room).contains(&length) {
-        let _ = from.try_io(tokio::io::Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into()));
-    }
-    Ok(length)
+    from.try_read_buf(&mut bytes::BufMut::limit(bytes, room))
 }
 
 #[cfg(target_os = "linux")]

@@ -17,20 +17,20 @@ use tokio::time::Instant;
 use crate::body::{Body, BoxError};
 use crate::dial::Route;
 use crate::upstream::{Connection, Transport, UpstreamError};
-use crate::{Worker, headers, tls};
+use crate::{Scope, Worker, headers, tls};
 
 const IDLE_LIMIT: Duration = Duration::from_secs(60);
 /// Many servers close after five idle seconds, and a request that cannot be sent twice must not race that.
 const IDLE_LIMIT_UNREPLAYABLE: Duration = Duration::from_secs(4);
 const MAX_IDLE_PER_ORIGIN: usize = 256;
 const MAX_ORIGINS: usize = 4096;
-const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Requests with equal origins may share a connection.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Origin {
     /// The policy that vetted the connection's address. No other may use it.
-    pub scope: u64,
+    pub scope: Scope,
     pub target: Target,
     pub transport: Transport,
 }
@@ -160,9 +160,9 @@ async fn sweep(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
         let Some(pool) = pool.upgrade() else { return };
-        pool.idle.lock().retain(|_, kept| {
+        pool.idle.lock().retain(|origin, kept| {
             kept.retain(|idle| !idle.connection.is_closed() && idle.since.elapsed() < IDLE_LIMIT);
-            !kept.is_empty()
+            !kept.is_empty() && !origin.scope.has_ended()
         });
     }
 }

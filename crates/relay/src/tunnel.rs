@@ -35,12 +35,14 @@ pub struct Flow<'a> {
     to: &'a TcpStream,
     moved: &'a AtomicU64,
     ended: AtomicBool,
+    /// The kernel reports a reset once. If a write is told, reads from that socket then see a clean end.
+    sink_was_reset: AtomicBool,
 }
 
 impl<'a> Flow<'a> {
     /// `moved` counts the bytes delivered.
     pub fn new(from: &'a TcpStream, to: &'a TcpStream, moved: &'a AtomicU64) -> Self {
-        Self { from, to, moved, ended: AtomicBool::new(false) }
+        Self { from, to, moved, ended: AtomicBool::new(false), sink_was_reset: AtomicBool::new(false) }
     }
 
     pub fn source(&self) -> &'a TcpStream {
@@ -62,6 +64,8 @@ impl<'a> Flow<'a> {
             poll_fn(|cx| self.from.poll_read_ready(cx)).await.map_err(|_| Stop::Abort)?;
             let mut carrier = Carrier::borrow(is_busy);
             let mut held = match carrier.fill(self.from, usize::try_from(limit).unwrap_or(usize::MAX)) {
+                // `splice` also says this at an urgent byte, which only a plain read steps over.
+                Ok(0) if is_busy => 0,
                 Ok(0) => break,
                 Ok(length) => length,
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
@@ -89,15 +93,18 @@ impl<'a> Flow<'a> {
                     return Ok(length);
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                Err(_) => return Err(Stop::SinkClosed),
+                Err(error) => {
+                    self.sink_was_reset.store(error.kind() == io::ErrorKind::ConnectionReset, Relaxed);
+                    return Err(Stop::SinkClosed);
+                }
             }
         }
     }
 
     fn end(&self, outcome: Result<(), Stop>, other: &Self) -> Result<(), Stop> {
         self.ended.store(true, Relaxed);
-        if outcome == Err(Stop::Abort) {
-            return outcome;
+        if outcome == Err(Stop::Abort) || other.sink_was_reset.load(Relaxed) {
+            return Err(Stop::Abort);
         }
         // After both have ended, closing does the same.
         if !other.ended.load(Relaxed) || outcome.is_err() {

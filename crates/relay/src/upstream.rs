@@ -5,13 +5,16 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use crackbox_policy::Target;
+use futures_util::FutureExt;
 use http::header::{self, HeaderValue};
 use http::uri::{Scheme, Uri};
 use http::{Request, Response};
 use hyper::body::{Body as _, Incoming};
 use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
 
 use crate::body::Body;
 use crate::dial::{Route, dial};
@@ -68,9 +71,11 @@ enum Sender {
     Http1(http1::SendRequest<Body>),
     /// To an upstream proxy, which takes absolute URLs. Proxies often refuse CONNECT to port 80.
     Http1Proxy(http1::SendRequest<Body>, Option<HeaderValue>),
-    /// The `Arc` counts the streams that are open.
-    Http2(http2::SendRequest<Body>, Scheme, Arc<()>),
+    Http2(http2::SendRequest<Body>, Scheme, Streams),
 }
+
+/// Says how many streams the origin allows now. Each open stream holds a clone, which counts them.
+type Streams = Arc<dyn Fn() -> usize + Send + Sync>;
 
 /// A failed exchange, with the request if none of it was sent.
 pub(crate) struct Failure {
@@ -98,11 +103,15 @@ impl Connection {
         let address = route.origin_of(&stream);
         crate::listener::keep_alive(&stream);
         let sender = match transport {
-            Transport::Plain => Sender::Http1(start_http1(stream).await?),
-            Transport::H2c => start_http2(stream, Scheme::HTTP).await?,
+            Transport::H2c if !upgrade => {
+                limit_silence(&stream);
+                start_http2(stream, Scheme::HTTP).await?
+            }
+            Transport::Plain | Transport::H2c => Sender::Http1(start_http1(stream).await?),
             Transport::Tls => {
                 let stream = tls.connect(&target.host, stream, !upgrade).await?;
                 if stream.get_ref().1.alpn_protocol() == Some(tls::ALPN_H2) {
+                    limit_silence(stream.get_ref().0);
                     start_http2(stream, Scheme::HTTPS).await?
                 } else {
                     Sender::Http1(start_http1(stream).await?)
@@ -132,7 +141,7 @@ impl Connection {
         match &self.sender {
             Sender::Http1(sender) | Sender::Http1Proxy(sender, _) => sender.is_ready(),
             Sender::Http2(sender, _, streams) => {
-                sender.is_ready() && Arc::strong_count(streams) <= MAX_STREAMS as usize
+                sender.is_ready() && Arc::strong_count(streams) <= streams().min(MAX_STREAMS as usize)
             }
         }
     }
@@ -178,12 +187,21 @@ impl Route {
     }
 }
 
+/// Every request to an origin shares its HTTP/2 connection, so a dead one must not last for the kernel's 15 minutes.
+/// Not for HTTP/1, where this would also cut an upload that is read slowly.
+fn limit_silence(_stream: &TcpStream) {
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(_stream).set_tcp_user_timeout(Some(std::time::Duration::from_secs(90)));
+}
+
 async fn start_http1(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
 ) -> Result<http1::SendRequest<Body>, UpstreamError> {
     let (sender, connection) = http1::Builder::new()
         .max_header_size(4 * MAX_HEAD)
         .max_headers(MAX_REPLY_HEADERS)
+        // RFC 9112 §5.1 has a proxy take these out.
+        .allow_spaces_after_header_name_in_responses(true)
         .title_case_headers(true)
         .handshake(TokioIo::new(IdleLimit::new(stream)))
         .await?;
@@ -202,8 +220,11 @@ async fn start_http2(
         .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS)
         .handshake(TokioIo::new(IdleLimit::new(stream)))
         .await?;
-    tokio::spawn(connection);
-    Ok(Sender::Http2(sender, scheme, Arc::new(())))
+    let driven = Arc::new(Mutex::new(connection));
+    let watched = Arc::downgrade(&driven);
+    tokio::spawn(std::future::poll_fn(move |cx| driven.lock().poll_unpin(cx)));
+    let allowed = move || watched.upgrade().map_or(0, |connection| connection.lock().current_max_send_streams());
+    Ok(Sender::Http2(sender, scheme, Arc::new(allowed)))
 }
 
 /// hyper would drop a GET's body of unknown length, and sends trailers only in a chunked one.

@@ -21,7 +21,6 @@ const LASTING: [&str; 14] = [
     "users",
     "vault",
 ];
-const ROWS_AT_ONCE: usize = 256;
 
 /// A store's content at one moment.
 pub struct Snapshot(Vec<(&'static str, Vec<Vec<Value>>)>);
@@ -40,13 +39,7 @@ impl Transaction<'_> {
         let mut count = 0;
         for (table, rows) in &snapshot.0 {
             self.sql.execute(&format!("DELETE FROM {table}"), &[])?;
-            for some in rows.chunks(ROWS_AT_ONCE) {
-                let mut places = (1..).map(|place| format!("${place}"));
-                let tuples =
-                    some.iter().map(|row| format!("({})", Vec::from_iter(places.by_ref().take(row.len())).join(",")));
-                let statement = format!("INSERT INTO {table} VALUES {}", Vec::from_iter(tuples).join(","));
-                count += self.sql.execute(&statement, &some.concat())?;
-            }
+            count += self.sql.insert(table, rows)?;
         }
         self.announce_everything().map(|()| count)
     }

@@ -1,7 +1,7 @@
 //! Who changed what, and what sandboxes were allowed and denied. Each keeps only its newest rows.
 
 use crate::error::Result;
-use crate::sql::{Row, Value};
+use crate::sql::Row;
 use crate::{Transaction, now};
 
 const KEPT: i64 = 100_000;
@@ -69,9 +69,9 @@ impl Transaction<'_> {
     }
 
     pub fn add_decisions(&self, decisions: &[Decision]) -> Result<()> {
-        for (id, own) in (self.make_room("decisions", decisions.len())?..).zip(decisions) {
+        let rows = (self.make_room("decisions", decisions.len())?..).zip(decisions).map(|(id, own)| {
             let Decision { at, sandbox, folder, via, host, port, verdict, why, mend, .. } = own;
-            let row: [Value; 10] = [
+            vec![
                 id.into(),
                 (*at).into(),
                 sandbox.into(),
@@ -82,10 +82,9 @@ impl Transaction<'_> {
                 verdict.into(),
                 why.into(),
                 mend.into(),
-            ];
-            self.sql.execute("INSERT INTO decisions VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)", &row)?;
-        }
-        Ok(())
+            ]
+        });
+        self.sql.insert("decisions", &Vec::from_iter(rows)).map(drop)
     }
 
     /// The newest first.

@@ -2,6 +2,8 @@
 
 use crate::error::{Result, StoreError};
 
+const ROWS_AT_ONCE: usize = 256;
+
 #[derive(Clone)]
 pub(crate) enum Value {
     Null,
@@ -23,6 +25,17 @@ pub(crate) trait Sql {
     /// Wakes the followers in other processes once this transaction commits, where the engine can.
     fn notify(&self) -> Result<()> {
         Ok(())
+    }
+
+    /// Many rows to a statement, since each statement waits for a server.
+    fn insert(&self, table: &str, rows: &[Vec<Value>]) -> Result<usize> {
+        let insert = |some: &[Vec<Value>]| {
+            let mut places = (1..).map(|place| format!("${place}"));
+            let tuples =
+                some.iter().map(|row| format!("({})", Vec::from_iter(places.by_ref().take(row.len())).join(",")));
+            self.execute(&format!("INSERT INTO {table} VALUES {}", Vec::from_iter(tuples).join(",")), &some.concat())
+        };
+        rows.chunks(ROWS_AT_ONCE).map(insert).sum()
     }
 
     /// For an aggregate, which always has one row.

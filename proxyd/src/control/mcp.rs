@@ -7,8 +7,8 @@ use futures_util::future::BoxFuture;
 use http::request::Parts;
 use http_body_util::Full;
 use rmcp::model::{
-    CallToolRequestParams, CallToolResponse, CallToolResult, Implementation, ListToolsResult, PaginatedRequestParams,
-    ServerCapabilities, ServerConfig, Tool, ToolAnnotations,
+    CallToolRequestParams, CallToolResponse, CallToolResult, ContentBlock, Implementation, ListToolsResult,
+    PaginatedRequestParams, ServerCapabilities, ServerConfig, Tool, ToolAnnotations,
 };
 use rmcp::service::RequestContext;
 use rmcp::transport::streamable_http_server::session::never::NeverSessionManager;
@@ -71,8 +71,10 @@ impl ServerHandler for Tools {
                 .await
             {
                 Ok(outcome) => CallToolResult::structured(outcome.value),
+                // As text alone: clients check structured content against the tool's output schema.
                 Err(problem) => {
-                    CallToolResult::structured_error(json!({"error": problem.text, "status": problem.status.as_u16()}))
+                    let said = json!({"error": problem.text, "status": problem.status.as_u16()});
+                    CallToolResult::error(vec![ContentBlock::text(said.to_string())])
                 }
             };
         Ok(result.into())

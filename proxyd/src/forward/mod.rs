@@ -76,7 +76,8 @@ fn stamp(visit: &Visit<'_>, headers: &mut HeaderMap, entry: &Entry, backend: &Ba
         headers.insert(header::HOST, backend.authority.clone());
     }
     visit.visitor.stamp(headers);
-    entry.stripped.as_ref().map(|(_, prefix)| headers.insert(owned::FORWARDED_PREFIX, prefix.clone()));
+    let prefix = visit.visitor.prefix_with(entry.stripped.as_ref().map(|(_, prefix)| prefix));
+    prefix.map(|prefix| headers.insert(owned::FORWARDED_PREFIX, prefix));
     if !entry.request_edits.is_empty() {
         owned::remove_if(headers, |name| {
             entry.request_edits.iter().any(|(own, _)| owned::reads_as(name, own.as_str()))

@@ -49,6 +49,7 @@ impl Driver {
 
     pub(super) fn connect(&self, address: &Address, bell: Arc<Bell>, limit: Duration) -> Result<Session, String> {
         let (config, tls) = (address.config.clone(), address.tls.clone());
+        let limit = limit * config.get_hosts().len() as u32;
         let (client, mut connection) =
             self.wait(limit, async move { config.connect(tls).await }).map_err(|fault| fault.why)?;
         let listen = async move {

@@ -12,6 +12,7 @@ use crate::error::StoreError;
 
 const FORM: &str =
     "write postgres://USER:PASSWORD@HOST:PORT/DATABASE, with % escapes in the password; or unset it for SQLite";
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const DEAD_PEER: Duration = Duration::from_secs(10);
 
 pub(super) struct Address {
@@ -44,6 +45,8 @@ impl Address {
             _ => return Err("sslmode is disable, prefer, require or verify-full".into()),
         });
         config.application_name("crackbox").keepalives_idle(DEAD_PEER).tcp_user_timeout(DEAD_PEER);
+        // So that a silent host leaves time for the next.
+        config.connect_timeout(CONNECT_TIMEOUT);
         let host = match config.get_hosts().first().ok_or(FORM)? {
             Host::Tcp(name) => name.clone(),
             Host::Unix(folder) => folder.display().to_string(),

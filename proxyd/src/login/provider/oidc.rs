@@ -64,7 +64,12 @@ pub(super) async fn person(attempt: &Attempt<'_>, code: &str) -> Outcome<Person>
         let is_same_person = more["sub"] == sources[0]["sub"];
         sources.extend(is_same_person.then_some(more));
     }
-    let is_verified = |own: &&Value| own["email_verified"] == true || own["email_verified"] == "true";
+    // Anyone who once had an address can keep a Google account under it. Google vouches only for those that it hosts.
+    let is_vouched = |own: &Value| {
+        provider.kind != Kind::Google || own["hd"].is_string() || text(&own["email"]).ends_with("@gmail.com")
+    };
+    let is_verified =
+        |own: &&Value| (own["email_verified"] == true || own["email_verified"] == "true") && is_vouched(own);
     let name =
         ["name", "preferred_username", "email"].iter().find_map(|key| sources.iter().find_map(|own| own[key].as_str()));
     Ok(Person {
