@@ -1,5 +1,7 @@
 //! The admin API, and who may use it.
 
+use std::io::Write;
+
 use serde_json::{Value, json};
 
 use crate::harness::admin::ADMIN_SECRET;
@@ -171,6 +173,14 @@ fn a_credential_names_a_sandbox_at_every_door() {
         .proxy
         .curl(&format!("-U {}:wrong --socks5-hostname {{proxy}} http://other.test:{{port}}/", tenant.id()))
         .fails();
+
+    // Some clients answer a 407 on the same connection.
+    let connect = world.fill("CONNECT open.test:{port} HTTP/1.1\r\n");
+    let login = base64::Engine::encode(&base64::prelude::BASE64_STANDARD, tenant.login());
+    let mut kept = raw::send(daemon.proxy.address, format!("{connect}\r\n"));
+    assert!(raw::read_head(&mut kept).contains(" 407 "));
+    write!(kept, "{connect}Proxy-Authorization: Basic {login}\r\n\r\n").unwrap();
+    assert!(raw::read_head(&mut kept).contains("200 Connection Established"));
 
     let password = tenant.login().split(':').nth(1).unwrap();
     let shown = daemon.get("/v1/sandboxes?folder=a").to_string()

@@ -7,6 +7,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::harness::terminal::Terminal;
+use crate::harness::postgres::Postgres;
 use crate::harness::{KEY, Run, World, repository};
 
 const DATABASE: &str = "arizuko_main/crackbox.db";
@@ -306,16 +307,30 @@ fn a_store_of_schema_1_opens_whole() {
 }
 
 #[test]
-fn a_store_of_schema_3_opens_whole() {
-    let world = World::new();
-    world.write(DATABASE, std::fs::read(repository("tests/fixtures/store-3.db")).unwrap());
-    let edge = world.edge_from(world.proxyd(json!([]), "").env("AUTH_SECRET", "fixture-key"));
-    let cookie = edge.sign_in("ann");
-    let get = |path: &str| edge.ask(&format!("GET {path}\n{cookie}")).is(200).json();
-    assert_eq!(edge.ask("GET /old").is(302).field("location"), "/new");
-    assert_eq!(get("/v1/secrets?folder=corp")["secrets"][0]["key"], "API_KEY");
-    assert!(get("/v1/audit").to_string().contains("routes.create"));
-    world.arizuko("secret main reseal").env("AUTH_SECRET", "fixture-key").succeeds().says("resealed 4 rows");
+fn stores_of_later_schemas_and_both_engines_open_whole() {
+    for name in ["store-3.db", "store-5.db", "postgres-1.sql"] {
+        let (world, fixture) = (World::new(), std::fs::read(repository(&format!("tests/fixtures/{name}"))).unwrap());
+        let mut variables = vec![("AUTH_SECRET", "fixture-key".to_owned())];
+        let _server = if name.ends_with(".sql") {
+            let Some(server) = Postgres::start(&world) else { return };
+            server.sql(str::from_utf8(&fixture).unwrap());
+            variables.push(("DATABASE_URL", server.url()));
+            Some(server)
+        } else {
+            world.write(DATABASE, fixture);
+            None
+        };
+        let edge = world.edge_from(world.proxyd(json!([]), "").envs(variables.clone()));
+        let cookie = edge.sign_in("ann");
+        let get = |path: &str| edge.ask(&format!("GET {path}\n{cookie}")).is(200).json();
+        assert_eq!(edge.ask("GET /old").is(302).field("location"), "/new");
+        assert_eq!(get("/v1/secrets?folder=corp")["secrets"][0]["key"], "API_KEY");
+        assert!(get("/v1/audit").to_string().contains("routes.create"));
+        let link = edge.ask("GET /chat/oQSXzgdB_Qb1PuJ1athtvlT1HCrjXVC9gW10R-1BYDc/");
+        assert_eq!(link.status == 404, name == "store-3.db");
+        world.arizuko("network main resolve corp/eng").envs(variables.clone()).succeeds().says("api.test:*");
+        world.arizuko("secret main reseal").envs(variables).succeeds().says("resealed 4 rows");
+    }
 }
 
 on_postgres_too!(

@@ -15,7 +15,7 @@ use crate::auth::{self, Caller, Identity};
 use crate::config::Settings;
 use crate::limit::{Rate, RateLimit, network_of};
 use crate::listener::{Connection, Role};
-use crate::log::{Access, loggable};
+use crate::log::{Access, Cdn, loggable};
 use crate::own_paths::Own;
 use crate::reply::{self, Refusal, Reply};
 use crate::route::entry::{Action, Entry};
@@ -42,6 +42,7 @@ pub(crate) struct Trace<'a> {
     method: Method,
     uri: Uri,
     from: Option<(std::net::IpAddr, http::HeaderValue)>,
+    cdn: Option<Box<Cdn>>,
     entry: Option<Arc<Entry>>,
     outcome: Option<(StatusCode, Option<u64>)>,
     reason: Option<Cow<'static, str>>,
@@ -79,6 +80,7 @@ async fn dispatch(
     let settings = app.settings();
     let visitor = Visitor::new(&request, connection, &settings.trusted_proxies).ok_or_else(|| bad("no valid Host"))?;
     trace.from = Some((visitor.ip, visitor.host_field.clone()));
+    trace.cdn = visitor.is_relayed.then(|| Box::new(Cdn::read(&request.headers)));
     if request.method == Method::CONNECT || headers::has_unknown_transfer_coding(&request.headers) {
         return Err(bad("CONNECT, or an unknown transfer coding"));
     }
@@ -188,8 +190,9 @@ impl Visit<'_> {
     /// A route's own limit has buckets of its own; the file's has one for each caller over all other routes.
     pub(crate) fn limit(&self, entry: Option<&Entry>, trace: &Trace<'_>) -> Result<(), Refusal> {
         let own = entry.and_then(|entry| Some((entry.route.rate_limit?, entry.place.as_str())));
+        let own = own.filter(|(limit, _)| limit.covers(&trace.method));
         let (limit, scope) = own.unwrap_or((self.settings.file.rate_limit, ""));
-        if limit == RateLimit::default() {
+        if limit == RateLimit::default() || !limit.covers(&trace.method) {
             return Ok(());
         }
         let who = trace.user.as_ref().map(|user| &user.sub).ok_or_else(|| network_of(self.visitor.ip));
@@ -207,7 +210,7 @@ impl Visit<'_> {
 impl<'a> Trace<'a> {
     fn new(connection: &'a Connection, request: &Parts) -> Self {
         let (method, uri, started) = (request.method.clone(), request.uri.clone(), Instant::now());
-        Self { user: None, connection, started, method, uri, from: None, entry: None, outcome: None, reason: None }
+        Self { user: None, connection, started, method, uri, from: None, cdn: None, entry: None, outcome: None, reason: None }
     }
 
     fn origin(&self) -> (std::net::IpAddr, &str) {
@@ -259,6 +262,7 @@ impl Drop for Trace<'_> {
             route: route(),
             user: self.user.as_ref().map(|user| user.sub.clone()),
             reason: self.reason.clone(),
+            cdn: self.cdn.clone(),
         });
     }
 }

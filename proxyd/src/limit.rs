@@ -23,6 +23,9 @@ pub(crate) struct RateLimit {
     /// Above this, requests get 429.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) hard: Option<u32>,
+    /// Counts only methods that change something, so not GET, HEAD, OPTIONS or TRACE.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) only_writes: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -51,6 +54,10 @@ struct Bucket {
 }
 
 impl RateLimit {
+    pub(crate) fn covers(&self, method: &http::Method) -> bool {
+        !(self.only_writes && method.is_safe())
+    }
+
     pub(crate) fn check(&self) -> Result<(), &'static str> {
         if [self.soft, self.hard].contains(&Some(0)) {
             Err("a rate limit is at least 1; leave it out for none")

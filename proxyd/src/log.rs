@@ -13,6 +13,7 @@ use serde::Serialize;
 use time::OffsetDateTime;
 
 const MAX_PATH: usize = 1024;
+const MAX_CDN_FIELD: usize = 64;
 /// The next segment is a token.
 const TOKEN_PREFIXES: [&str; 5] = ["/chat/", "/hook/", "/slink/", "/auth/invite/", "/.proxyd/invite/"];
 
@@ -35,6 +36,17 @@ pub(crate) struct Access {
     pub(crate) user: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) reason: Option<Cow<'static, str>>,
+    #[serde(flatten)]
+    pub(crate) cdn: Option<Box<Cdn>>,
+}
+
+/// What a trusted Cloudflare says of a request.
+#[derive(Clone, Serialize)]
+pub(crate) struct Cdn {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cf_ray: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    country: Option<String>,
 }
 
 pub(crate) struct Log {
@@ -45,6 +57,13 @@ pub(crate) struct Log {
 
 /// Dropping these writes what is queued.
 pub(crate) type Writers = (Option<QueueWriter<Access>>, QueueWriter<String>);
+
+impl Cdn {
+    pub(crate) fn read(fields: &http::HeaderMap) -> Self {
+        let text = |name| Some(fields.get(name)?.to_str().ok()?.chars().take(MAX_CDN_FIELD).collect());
+        Self { cf_ray: text("cf-ray"), country: text("cf-ipcountry") }
+    }
+}
 
 impl Log {
     /// `destination` is a file, `-` or `off`.

@@ -268,3 +268,15 @@ on_postgres_too!(
     logout_or_a_lost_grant_ends_that_users_streams,
     an_invite_gives_its_grant_once,
 );
+
+#[test]
+fn with_the_host_prefix_a_planted_cookie_is_no_session() {
+    let world = World::new();
+    let edge = world.edge(json!([]), "[login]\npublic_url = 'https://login.test'\nhost_prefix = true");
+    world.add_user("ann");
+    let done = edge.send("POST /auth/login\nHost: login.test", &format!("username=ann&password={PASSWORD}")).is(303);
+    let (set, cookie) = (done.field("set-cookie"), done.cookies());
+    assert!(set.contains("__Host-refresh_token=") && set.contains("; Secure") && !set.contains("Domain"), "{set}");
+    edge.ask(&format!("GET /auth/me\nHost: login.test\n{cookie}")).is(200);
+    edge.ask(&format!("GET /auth/me\nHost: login.test\n{}", cookie.replace("__Host-", ""))).is(401);
+}

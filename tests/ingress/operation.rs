@@ -147,3 +147,23 @@ fn sigterm_drains_to_a_deadline() {
         assert_eq!((stream.finish().status.success(), edge.process.finish().status.success()), (finishes, true));
     }
 }
+
+#[test]
+fn a_limit_on_writes_leaves_reads_to_the_general_one() {
+    let world = World::new();
+    let routes = json!([route("/", "public", json!({"rate_limit": {"hard": 1, "only_writes": true}}))]);
+    let edge = world.edge(routes, "[rate_limit]\nhard = 2");
+    let statuses = ["POST /", "DELETE /", "GET /", "GET /", "GET /"].map(|request| edge.ask(request).status);
+    assert_eq!(statuses, [200, 429, 200, 200, 429]);
+}
+
+#[test]
+fn only_a_trusted_proxy_gets_its_trace_id_and_country_logged() {
+    for (settings, expected) in [("trusted_proxies = ['127.0.0.1']", json!(["8a-FRA", "CZ"])), ("", json!([null, null]))] {
+        let world = World::new();
+        let edge = world.edge(json!([route("/", "public", json!({}))]), settings);
+        edge.ask("GET /traced\nCF-Ray: 8a-FRA\nCF-IPCountry: CZ").is(200);
+        let line = edge.logged(json!({"path": "/traced"}));
+        assert_eq!(json!([line["cf_ray"], line["country"]]), expected);
+    }
+}

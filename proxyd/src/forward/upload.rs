@@ -92,3 +92,22 @@ impl hyper::body::Body for Upload {
         self.body.size_hint()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use http_body_util::{BodyExt, StreamBody};
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn whoever_stalls_an_upload_is_blamed() {
+        let silent = || Body::new(StreamBody::new(futures_util::stream::pending::<Result<Frame<Bytes>, BoxError>>()));
+        let (_unread, progress) = Progress::watch(silent(), 1);
+        assert_eq!(progress.stalled(Duration::from_secs(5)).await.status, StatusCode::GATEWAY_TIMEOUT);
+
+        let ((body, progress), start) = (Progress::watch(silent(), 1), Instant::now());
+        tokio::spawn(body.collect());
+        assert_eq!(progress.stalled(Duration::from_secs(5)).await.status, StatusCode::REQUEST_TIMEOUT);
+        assert!(start.elapsed() >= UPLOAD_IDLE);
+    }
+}
