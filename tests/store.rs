@@ -6,8 +6,8 @@ use rusqlite::Connection;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::harness::terminal::Terminal;
 use crate::harness::postgres::Postgres;
+use crate::harness::terminal::Terminal;
 use crate::harness::{KEY, Run, World, repository};
 
 const DATABASE: &str = "arizuko_main/crackbox.db";

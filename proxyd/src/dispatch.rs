@@ -210,7 +210,18 @@ impl Visit<'_> {
 impl<'a> Trace<'a> {
     fn new(connection: &'a Connection, request: &Parts) -> Self {
         let (method, uri, started) = (request.method.clone(), request.uri.clone(), Instant::now());
-        Self { user: None, connection, started, method, uri, from: None, cdn: None, entry: None, outcome: None, reason: None }
+        Self {
+            user: None,
+            connection,
+            started,
+            method,
+            uri,
+            from: None,
+            cdn: None,
+            entry: None,
+            outcome: None,
+            reason: None,
+        }
     }
 
     fn origin(&self) -> (std::net::IpAddr, &str) {

@@ -159,7 +159,9 @@ fn a_limit_on_writes_leaves_reads_to_the_general_one() {
 
 #[test]
 fn only_a_trusted_proxy_gets_its_trace_id_and_country_logged() {
-    for (settings, expected) in [("trusted_proxies = ['127.0.0.1']", json!(["8a-FRA", "CZ"])), ("", json!([null, null]))] {
+    for (settings, expected) in
+        [("trusted_proxies = ['127.0.0.1']", json!(["8a-FRA", "CZ"])), ("", json!([null, null]))]
+    {
         let world = World::new();
         let edge = world.edge(json!([route("/", "public", json!({}))]), settings);
         edge.ask("GET /traced\nCF-Ray: 8a-FRA\nCF-IPCountry: CZ").is(200);
