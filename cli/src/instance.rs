@@ -91,7 +91,10 @@ impl Instance {
     pub(crate) fn open_store(&self) -> Result<Arc<Store>> {
         if let Some(url) = self.database_url()? {
             // One made here would be this replica's alone.
-            ensure!(!self.keys()?.is_empty(), "with DATABASE_URL, give every replica the same long random AUTH_SECRET");
+            ensure!(
+                !self.keys()?.is_empty(),
+                "there is no key; with DATABASE_URL, give all replicas the same long random AUTH_SECRET"
+            );
             // Only sockets and the public certificate go here, and whoever needs those will say so.
             let _ = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&self.folder);
             return Ok(Arc::new(Store::connect(&url, self.key_source())?));
