@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crackbox_policy::{Admission, Host, Policy, Target};
 use crackbox_relay::body::{Body, BoxError};
 use crackbox_relay::{Origin, Transport, headers};
-use http::{HeaderValue, Request, Response, StatusCode, request};
+use http::{HeaderValue, Request, Response, StatusCode, header, request};
 use http_body_util::BodyExt;
 use hyper::upgrade::OnUpgrade;
 
@@ -114,11 +114,15 @@ fn admit(policy: &Policy, target: &Target, request: &request::Parts) -> Result<A
 /// The client's own spelling, which request signatures cover, unless it takes mapping to be read as we read it.
 fn host_field(request: &request::Parts, target: &Target) -> Result<HeaderValue, Refusal> {
     let written = headers::authority(request).unwrap_or_default();
-    let bare = written.rsplit_once(':').filter(|(_, port)| !port.contains(']')).map_or(written, |(host, _)| host);
+    let bare = written.trim_end_matches(|c: char| c.is_ascii_digit()).strip_suffix(':').unwrap_or(written);
     let is_plain = match &target.host {
         Host::Name(name) => bare.eq_ignore_ascii_case(name.as_str()),
         Host::Ip(ip) => bare.trim_matches(['[', ']']).parse() == Ok(*ip),
     };
-    let value = if is_plain { HeaderValue::from_str(written) } else { target.to_string().try_into() };
-    value.map_err(|_| Refusal::NoHost)
+    match request.headers.get(header::HOST) {
+        Some(field) if is_plain && field == written => Ok(field.clone()),
+        _ if is_plain => written.try_into(),
+        _ => target.to_string().try_into(),
+    }
+    .map_err(|_| Refusal::NoHost)
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crackbox_relay::body::{self, Body, BoxError};
 use crackbox_relay::server::{self, HEAD_TIMEOUT, Protocol};
-use crackbox_relay::{Prefixed, Transport, headers, tls};
+use crackbox_relay::{Socket, Transport, headers, tls};
 use http::{Method, Request, Response};
 use hyper::body::Incoming;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -31,10 +31,12 @@ pub(crate) async fn serve(client: Arc<Client>, opened: Opened, stream: TcpStream
         opened.entry.refuse(&refusal, opened.admission.target());
         return turn_away(&client, stream, &refusal, opened.admission.target(), false).await;
     }
-    let stream = Prefixed::new(early.into(), stream);
+    let stream = Socket::after(early.into(), stream);
     match first {
         Opening::Http2 => requests(client, opened, stream, Protocol::Http2, Transport::H2c).await,
-        Opening::Http1 { .. } => requests(client, opened, stream, Protocol::Http1HalfClose, Transport::Plain).await,
+        Opening::Http1 { .. } => {
+            requests(client, opened, stream.watching_for_reset(), Protocol::Http1HalfClose, Transport::Plain).await
+        }
         _ => match handshake(&client, &opened, stream).await {
             Ok(stream) => {
                 let is_h2 = stream.get_ref().1.alpn_protocol() == Some(tls::ALPN_H2);
@@ -48,7 +50,7 @@ pub(crate) async fn serve(client: Arc<Client>, opened: Opened, stream: TcpStream
     }
 }
 
-async fn handshake(client: &Client, opened: &Opened, stream: Prefixed) -> Result<TlsStream<Prefixed>, BoxError> {
+async fn handshake(client: &Client, opened: &Opened, stream: Socket) -> Result<TlsStream<Socket>, BoxError> {
     let config = client.shared.authority.server_config(&opened.admission.target().host)?;
     Ok(timeout(HEAD_TIMEOUT, TlsAcceptor::from(config).accept(stream)).await??)
 }

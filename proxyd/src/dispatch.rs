@@ -113,7 +113,7 @@ async fn dispatch(
     if !path.careless.iter().all(is_same_route) {
         return Err(bad("decoding the path would change its route"));
     }
-    if path.has_encoded_slash() && entry.route.reject_encoded_slashes {
+    if entry.route.reject_encoded_slashes && path.has_encoded_slash() {
         return Err(bad("the route rejects encoded slashes"));
     }
     let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();

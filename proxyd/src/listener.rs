@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crackbox_relay::server::{self, Protocol};
-use crackbox_relay::{Accepted, Alarm, Slot, Worker, tls};
+use crackbox_relay::{Accepted, Alarm, Slot, Socket, Worker, tls};
 use http::HeaderValue;
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
@@ -77,9 +77,9 @@ pub(crate) async fn serve(app: Arc<App>, role: Role, acceptor: Option<TlsAccepto
     let open = Box::pin(async {
         let Some(acceptor) = acceptor else {
             let is_h2 = opens_with_h2(&stream).await?;
-            return Some(server::serve(stream, protocol(is_h2), &worker, handle));
+            return Some(server::serve(Socket::new(stream), protocol(is_h2), &worker, handle));
         };
-        let stream = acceptor.accept(stream).await.ok()?;
+        let stream = acceptor.accept(Socket::new(stream)).await.ok()?;
         let agreed = stream.get_ref().1.alpn_protocol();
         let (is_h2, is_challenge) = (agreed == Some(tls::ALPN_H2), agreed == Some(ALPN_ACME));
         (!is_challenge).then(|| server::serve(stream, protocol(is_h2), &worker, handle))

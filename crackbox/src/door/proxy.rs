@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crackbox_policy::Target;
 use crackbox_relay::body::{self, Body, BoxError};
 use crackbox_relay::server::{self, HEAD_TIMEOUT, Protocol};
-use crackbox_relay::{Prefixed, Transport, headers};
+use crackbox_relay::{Socket, Transport, headers};
 use http::{Method, Request, Response, header, request};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
@@ -22,7 +22,7 @@ use crate::{exchange, tunnel};
 pub(crate) async fn serve(client: Arc<Client>, stream: TcpStream) {
     let mut first = Vec::new();
     let Ok(Ok(true)) = tokio::time::timeout(HEAD_TIMEOUT, read_more(&stream, &mut first)).await else { return };
-    let (is_socks, stream) = (first.starts_with(&[socks::VERSION]), Prefixed::new(first.into(), stream));
+    let (is_socks, stream) = (first.starts_with(&[socks::VERSION]), Socket::after(first.into(), stream));
     if is_socks {
         return Box::pin(socks::serve(client, stream)).await;
     }
@@ -32,7 +32,7 @@ pub(crate) async fn serve(client: Arc<Client>, stream: TcpStream) {
         let identified = identify(&mut current, &request);
         handle(current.clone(), identified, request)
     };
-    server::serve(stream, Protocol::Http1HalfClose, &worker, handle).await;
+    server::serve(stream.watching_for_reset(), Protocol::Http1HalfClose, &worker, handle).await;
 }
 
 fn identify(current: &mut Arc<Client>, request: &Request<Incoming>) -> Result<(), Refusal> {
@@ -106,7 +106,7 @@ async fn connect(client: Arc<Client>, request: Request<Incoming>, target: Target
 
 /// The tunnel gets a task of its own, so that a long-lived one keeps none of the HTTP server's buffers.
 async fn hand_over(client: Arc<Client>, opened: tunnel::Opened, upgrade: hyper::upgrade::OnUpgrade) {
-    let Some((read_ahead, stream)) = upgrade.await.ok().and_then(server::reclaim::<Prefixed>) else {
+    let Some((read_ahead, stream)) = upgrade.await.ok().and_then(server::reclaim::<Socket>) else {
         return;
     };
     let (unread, stream) = stream.into_parts();

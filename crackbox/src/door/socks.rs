@@ -6,15 +6,13 @@ use std::sync::Arc;
 
 use crackbox_policy::{Host, Target};
 use crackbox_relay::server::HEAD_TIMEOUT;
-use crackbox_relay::{Prefixed, UpstreamError};
+use crackbox_relay::{Socket, UpstreamError};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 
 use crate::audit::Via;
 use crate::client::Client;
 use crate::refusal::Refusal;
 use crate::tunnel;
-
-type Stream = Prefixed;
 
 pub(super) const VERSION: u8 = 5;
 
@@ -33,7 +31,7 @@ enum Reply {
     AddressNotSupported = 8,
 }
 
-pub(super) async fn serve(mut client: Arc<Client>, mut stream: Stream) {
+pub(super) async fn serve(mut client: Arc<Client>, mut stream: Socket) {
     let Ok(Ok(asked)) = tokio::time::timeout(HEAD_TIMEOUT, negotiate(&mut client, &mut stream)).await else { return };
     let opened = match asked {
         Ok(target) => tunnel::open(&client, Via::Socks, &client.shared.named(target)).await,
@@ -51,7 +49,7 @@ pub(super) async fn serve(mut client: Arc<Client>, mut stream: Stream) {
     }
 }
 
-async fn negotiate(client: &mut Arc<Client>, stream: &mut Stream) -> io::Result<Result<Target, Reply>> {
+async fn negotiate(client: &mut Arc<Client>, stream: &mut Socket) -> io::Result<Result<Target, Reply>> {
     stream.read_u8().await?;
     let offered = read_counted(stream).await?;
     let preferred = if client.shared.directory.has_credentials() {
@@ -106,7 +104,7 @@ fn reply_for(refusal: &Refusal) -> Reply {
     }
 }
 
-async fn reply(stream: &mut Stream, reply: Reply) -> io::Result<()> {
+async fn reply(stream: &mut Socket, reply: Reply) -> io::Result<()> {
     stream.write_all(&[VERSION, reply as u8, 0, 1, 0, 0, 0, 0, 0, 0]).await
 }
 

@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use crackbox_relay::body::{self, Body, BoxError};
 use http::header::{CONTENT_LENGTH, HeaderMap};
 use http_body_util::BodyExt;
@@ -41,20 +41,29 @@ impl Rewritten {
 
     /// Keeps `Content-Length` true. If it may change, a body of up to `buffer_limit` is measured anew, and a longer
     /// one is streamed without it.
-    pub(super) async fn framed(self, headers: &mut HeaderMap, buffer_limit: u64) -> Result<Body, BoxError> {
-        let length = headers.get(CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse::<u64>().ok());
+    pub(super) async fn framed(mut self, headers: &mut HeaderMap, buffer_limit: u64) -> Result<Body, BoxError> {
         if !self.replacer.changes_length() {
             return Ok(Body::new(self));
         }
-        headers.remove(CONTENT_LENGTH);
+        let length = headers.get(CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse::<u64>().ok());
         if length.is_none_or(|length| length > buffer_limit) {
+            headers.remove(CONTENT_LENGTH);
             return Ok(Body::new(self));
         }
-        let collected = self.collect().await?;
-        let trailers = collected.trailers().cloned();
-        let mut whole = collected.aggregate();
-        headers.insert(CONTENT_LENGTH, whole.remaining().into());
-        let whole = body::full(whole.copy_to_bytes(whole.remaining()));
+        let (mut first, mut rest, mut trailers) = (Bytes::new(), Vec::new(), None);
+        while let Some(frame) = self.frame().await {
+            match frame?.into_data() {
+                Ok(data) if first.is_empty() => first = data,
+                Ok(data) => rest.extend_from_slice(&data),
+                Err(frame) => trailers = frame.into_trailers().ok(),
+            }
+        }
+        // Most come in one piece, which needs no copy.
+        let whole = if rest.is_empty() { first } else { [&first[..], &rest].concat().into() };
+        if length != Some(whole.len() as u64) {
+            headers.insert(CONTENT_LENGTH, whole.len().into());
+        }
+        let whole = body::full(whole);
         Ok(match trailers {
             Some(trailers) => Body::new(whole.with_trailers(std::future::ready(Some(Ok(trailers))))),
             None => whole,

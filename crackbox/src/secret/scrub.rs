@@ -16,6 +16,8 @@ use crate::refusal::Refusal;
 /// A reply up to this size keeps an exact `Content-Length` even if scrubbing changes it.
 const BUFFER_LIMIT: u64 = 64 * 1024;
 const MAX_CODINGS: usize = 2;
+const GRPC_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
+const CONNECT_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("connect-accept-encoding");
 
 #[derive(Clone)]
 pub(crate) struct Scrubber(pub(super) Replacer);
@@ -26,7 +28,7 @@ pub(super) fn limit_codings(request: &mut HeaderMap) {
         let name = offer.split(|byte| *byte == b';').next().unwrap_or_default().trim_ascii();
         name.eq_ignore_ascii_case(b"identity") || Coding::from_name(name).is_some()
     };
-    for name in [header::ACCEPT_ENCODING, HeaderName::from_static("grpc-accept-encoding")] {
+    for name in [header::ACCEPT_ENCODING, GRPC_ACCEPT_ENCODING] {
         if !headers::list(request, &name).all(|offer| is_readable(&offer)) {
             let kept = headers::list(request, &name).filter(is_readable).collect::<Vec<_>>().join(&b", "[..]);
             let kept = HeaderValue::from_bytes(&kept).ok().filter(|value| !value.is_empty());
@@ -38,7 +40,7 @@ pub(super) fn limit_codings(request: &mut HeaderMap) {
         request.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
     }
     request.remove(header::SEC_WEBSOCKET_EXTENSIONS);
-    request.remove("connect-accept-encoding");
+    request.remove(CONNECT_ACCEPT_ENCODING);
 }
 
 impl Scrubber {

@@ -107,8 +107,8 @@ impl FromStr for Host {
 
 /// Whether `text` needs no mapping and cannot be a number.
 fn is_plain_name(text: &str) -> bool {
-    let last_label = text.rsplit('.').next().unwrap_or(text);
-    text.bytes().all(is_name_byte) && last_label.starts_with(|c: char| c.is_ascii_lowercase())
+    let last_label = text.as_bytes().rsplit(|byte| *byte == b'.').next().unwrap_or_default();
+    text.bytes().all(is_name_byte) && last_label.first().is_some_and(u8::is_ascii_lowercase)
 }
 
 impl Target {
@@ -124,8 +124,10 @@ impl Target {
 }
 
 pub(crate) fn split_port(authority: &str) -> (&str, Option<&str>) {
-    match authority.rsplit_once(':') {
-        Some((host, port)) if !port.contains(']') && authority.parse::<Ipv6Addr>().is_err() => (host, Some(port)),
+    let is_bare_ipv6 = |host: &str| host.bytes().any(|byte| byte == b':') && authority.parse::<Ipv6Addr>().is_ok();
+    // A colon inside brackets starts no port.
+    match authority.bytes().rposition(|byte| matches!(byte, b':' | b']')).map(|end| authority.split_at(end)) {
+        Some((host, rest)) if rest.starts_with(':') && !is_bare_ipv6(host) => (host, Some(&rest[1..])),
         _ => (authority, None),
     }
 }

@@ -1,9 +1,10 @@
 //! Finds the rules for a host in time set by the host's labels and the path's segments, not by the rule count.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use ipnet::IpNet;
 
 use crate::host::{Host, Name};

@@ -15,7 +15,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::alarm::AlarmTimer;
 use crate::body::{self, Body, BoxError};
-use crate::io::IdleLimit;
+use crate::idle::IdleLimit;
 use crate::workers::Worker;
 
 /// For a request's head to arrive, and so also how long a connection is kept between requests.

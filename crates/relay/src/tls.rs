@@ -7,10 +7,10 @@ use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
-use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
+use crate::Socket;
 use crate::dial::CONNECT_TIMEOUT;
 use crate::upstream::UpstreamError;
 
@@ -70,9 +70,9 @@ impl Client {
     pub(crate) async fn connect(
         &self,
         host: &Host,
-        stream: TcpStream,
+        stream: Socket,
         offer_h2: bool,
-    ) -> Result<TlsStream<TcpStream>, UpstreamError> {
+    ) -> Result<TlsStream<Socket>, UpstreamError> {
         let failed = |error: &dyn std::error::Error| UpstreamError::Tls(error.to_string());
         let connectors = self.connectors.get_or_init(|| self.build()).as_ref().map_err(|error| failed(error))?;
         let name = ServerName::try_from(host.to_string()).map_err(|error| failed(&error))?;

@@ -14,14 +14,13 @@ use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
 
 use crate::body::Body;
 use crate::dial::{Route, dial};
-use crate::io::IdleLimit;
+use crate::idle::IdleLimit;
 use crate::replay::Replay;
 use crate::server::MAX_HEAD;
-use crate::tls;
+use crate::{Socket, tls};
 
 /// Streams on one HTTP/2 connection before another is opened; servers should allow 100 (RFC 9113 §6.5.2).
 const MAX_STREAMS: u32 = 64;
@@ -96,12 +95,13 @@ impl Connection {
             && !upgrade
             && route.asks_for(target)
         {
-            let sender = Sender::Http1Proxy(start_http1(dial(proxy).await?).await?, credentials.clone());
+            let sender = Sender::Http1Proxy(start_http1(Socket::new(dial(proxy).await?)).await?, credentials.clone());
             return Ok(Self { sender, address: None, replay: Replay::default() });
         }
         let stream = route.open().await?;
         let address = route.origin_of(&stream);
         crate::listener::keep_alive(&stream);
+        let stream = Socket::new(stream);
         let sender = match transport {
             Transport::H2c if !upgrade => {
                 limit_silence(&stream);
@@ -189,9 +189,9 @@ impl Route {
 
 /// Every request to an origin shares its HTTP/2 connection, so a dead one must not last for the kernel's 15 minutes.
 /// Not for HTTP/1, where this would also cut an upload that is read slowly.
-fn limit_silence(_stream: &TcpStream) {
+fn limit_silence(_socket: &Socket) {
     #[cfg(target_os = "linux")]
-    let _ = socket2::SockRef::from(_stream).set_tcp_user_timeout(Some(std::time::Duration::from_secs(90)));
+    let _ = socket2::SockRef::from(_socket.stream()).set_tcp_user_timeout(Some(std::time::Duration::from_secs(90)));
 }
 
 async fn start_http1(

@@ -1,13 +1,11 @@
-//! Small adapters around a byte stream.
+//! Closes an HTTP connection that has gone quiet.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
 use tokio::time::Instant;
 
 use crate::alarm::Alarm;
@@ -17,78 +15,11 @@ pub(crate) const HTTP_IDLE: Duration = Duration::from_secs(3600);
 /// How many times in [`HTTP_IDLE`] progress is looked for; reads and writes then need no clock.
 const IDLE_CHECKS: u32 = 12;
 
-/// Up to here, a copy and `send` cost less than `writev`.
-const MAX_JOINED: usize = 8192;
-
-thread_local!(static JOINED: std::cell::RefCell<Vec<u8>> = const { std::cell::RefCell::new(Vec::new()) });
-
-/// A client's connection, with bytes that were already read from it put back in front.
-pub struct Prefixed {
-    prefix: Bytes,
-    inner: TcpStream,
-}
-
 /// Fails reads and writes once neither has made progress for [`HTTP_IDLE`].
 pub(crate) struct IdleLimit<S> {
     inner: S,
     next_check: Alarm,
     quiet_checks: u32,
-}
-
-impl Prefixed {
-    pub fn new(prefix: Bytes, inner: TcpStream) -> Self {
-        Self { prefix, inner }
-    }
-
-    /// The bytes not yet read again, and the stream.
-    pub fn into_parts(self) -> (Bytes, TcpStream) {
-        (self.prefix, self.inner)
-    }
-}
-
-impl AsyncRead for Prefixed {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        if self.prefix.is_empty() {
-            return Pin::new(&mut self.inner).poll_read(cx, buf);
-        }
-        let length = self.prefix.len().min(buf.remaining());
-        buf.put_slice(&self.prefix.split_to(length));
-        if self.prefix.is_empty() {
-            // Frees what it was a part of.
-            self.prefix = Bytes::new();
-        }
-        Poll::Ready(Ok(()))
-    }
-}
-
-impl AsyncWrite for Prefixed {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.inner).poll_write(cx, buf)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bufs: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.inner).poll_write_vectored(cx, bufs)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.inner.is_write_vectored()
-    }
-
-    /// While a client that may half-close waits for its reply, hyper flushes but does not read, and would miss a reset.
-    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        match self.inner.poll_peek(cx, &mut ReadBuf::new(&mut [0])) {
-            Poll::Ready(Err(error)) => Poll::Ready(Err(error)),
-            _ => Poll::Ready(Ok(())),
-        }
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.inner).poll_shutdown(cx)
-    }
 }
 
 impl<S> IdleLimit<S> {
@@ -141,15 +72,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for IdleLimit<S> {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let poll = match bufs {
-            [only] => Pin::new(&mut self.inner).poll_write(cx, only),
-            _ if bufs.iter().map(|buf| buf.len()).sum::<usize>() <= MAX_JOINED => JOINED.with_borrow_mut(|joined| {
-                joined.clear();
-                bufs.iter().for_each(|buf| joined.extend_from_slice(buf));
-                Pin::new(&mut self.inner).poll_write(cx, joined)
-            }),
-            _ => Pin::new(&mut self.inner).poll_write_vectored(cx, bufs),
-        };
+        let poll = Pin::new(&mut self.inner).poll_write_vectored(cx, bufs);
         self.watch(cx, poll)
     }
 
