@@ -58,11 +58,13 @@ fn ten_thousand_idle_tunnels_are_cheap_and_leave_nothing() {
     let peaks = [(); 2].map(|()| {
         // In a process of its own, which leaves the other tests their descriptors.
         let hold = "import socket, sys\nheld = []
-for _ in range(int(sys.argv[3])):
+for number in range(int(sys.argv[3])):
+    number % 1000 or print('reached', number, flush=True)
     held.append(socket.create_connection(('127.0.0.1', sys.argv[1]))); held[-1].sendall(f'CONNECT {sys.argv[2]} HTTP/1.1\\r\\n\\r\\n'.encode())
     assert b' 200 ' in held[-1].recv(99)
 print('all open', flush=True); sys.stdin.read()";
         let holder = world.command("python3").args(["-c", hold, &way.address.port().to_string(), &target, &count.to_string()]).start();
+        (0..count).step_by(1000).for_each(|number| drop(holder.line_after(&format!("reached {number}"))));
         holder.line_after("all open");
         assert!(way.get(world.port, "/").contains("hello"));
         let peak = way.process.mebibytes();

@@ -47,6 +47,24 @@ fn a_secret_allows_exactly_its_hosts_and_check_needs_no_value() {
 }
 
 #[test]
+fn a_path_rule_that_narrows_nothing_is_pointed_out() {
+    let check = |wide| {
+        World::new().crackbox(&format!("check --allow '{wide},GET api.a.test/docs/**' POST api.a.test/")).finish()
+    };
+    check("a.test")
+        .says("allow api.a.test")
+        .says("`a.test` allows every request to api.a.test, not only `GET api.a.test/docs/**`");
+    check("=a.test").says("deny api.a.test").lacks("allows every request");
+}
+
+#[test]
+fn an_empty_secret_file_is_named_as_the_cause() {
+    let world = World::new();
+    world.write("work/key", "\r\n");
+    world.crackbox("serve --secret OWN@a.test").env("OWN_FILE", "key").exits(2).says("OWN_FILE names is empty");
+}
+
+#[test]
 fn a_preset_brings_its_secret_only_if_the_variable_is_set() {
     let world = World::new();
     world.crackbox("check --preset Anthropic api.anthropic.com").succeeds().lacks("intercepted");

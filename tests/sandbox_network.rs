@@ -150,7 +150,17 @@ fn the_hosts_loopback_is_out_of_reach_unless_a_rule_names_it() {
         fetch("--allow *:{port} --deny 198.18.0.0/15", flags).fails();
     }
     assert!(world.origin.seen().is_empty());
-    fetch("--allow 127.0.0.1:{port}", "http://127.0.0.1").succeeds();
+    for (flags, url) in [
+        ("", "-H 'Host: other.test:{port}' http://localhost"),
+        ("--deny localhost", "http://localhost"),
+        ("--deny 'GET localhost/**'", "http://localhost"),
+    ] {
+        fetch(&format!("--allow 127.0.0.1:{{port}} {flags}"), url).fails();
+    }
+    assert!(world.origin.seen().is_empty());
+    for url in ["http://127.0.0.1", "http://localhost"] {
+        fetch("--allow 127.0.0.1:{port}", url).succeeds();
+    }
     fetch("--allow localhost:{port} --add-host localhost:127.0.0.1", "http://localhost").succeeds();
     for way in WAYS {
         fetch("--allow host.crackbox.internal:{port}", &format!("{way} http://host.crackbox.internal")).succeeds();

@@ -51,6 +51,14 @@ fn a_folder_gets_the_union_of_its_lineage() {
 
     let removed = world.arizuko("network main deny a/b zeta.test").succeeds();
     removed.says("rule removed: folder=\"a/b\" target=\"zeta.test\"").says("still inherits zeta.test from a");
+    removed.lacks("nothing changed").lacks("made a new store");
+    world
+        .arizuko("network main deny a/b zeta.test")
+        .succeeds()
+        .says("nothing changed: a/b had no allow rule zeta.test");
+    if !world.is_on_postgres() {
+        world.arizuko("network mian list").succeeds().says("made a new store in");
+    }
     assert_eq!(said(&world, "network main list a/b"), "no rules\n");
     world.arizuko("network main allow a good.test bad..test").exits(1).says("bad..test");
     world.arizuko("network main allow a/../b good.test").exits(1).says("bad folder");
@@ -137,6 +145,11 @@ fn a_value_comes_from_input_and_is_never_shown() {
     terminal.enter(&format!("{} secret main set b API_KEY --domain api.test:{{port}}", env!("CARGO_BIN_EXE_arizuko")));
     terminal.shows("value of API_KEY:").stops_echoing().enter("typed-in-value").shows("set folder/b/API_KEY");
     assert!(!terminal.screen().contains("typed-in-value"));
+    for (again, outcome) in [("a mistyped password", "differ"), ("a typed password", "added local:ann")] {
+        terminal.prompts().enter(&format!("clear; {} user main add ann", env!("CARGO_BIN_EXE_arizuko")));
+        terminal.shows("password:").stops_echoing().enter("a typed password");
+        terminal.shows("again:").stops_echoing().enter(again).shows(outcome);
+    }
     assert_eq!(key_in_use(&world, "--folder b"), "typed-in-value");
 }
 

@@ -17,6 +17,8 @@ use crate::listen::{ShortPath, socket_path};
 
 pub(crate) const SECRET_VARIABLE: &str = "CRACKBOX_ADMIN_SECRET";
 const TIMEOUT: Duration = Duration::from_secs(60);
+const START_WAIT: Duration = Duration::from_secs(3);
+const START_POLL: Duration = Duration::from_millis(50);
 const MAX_REPLY: usize = 256 << 20;
 
 /// Which daemon to call.
@@ -94,6 +96,16 @@ impl AdminClient {
         let error = serde_json::from_str::<Value>(&text).ok().filter(|_| !status.is_success());
         let text = error.and_then(|error| error["error"].as_str().map(String::from)).unwrap_or(text);
         if status.is_success() { Ok(text) } else { Err(Refused(status, text.trim().into()).into()) }
+    }
+
+    /// Gives a daemon that was started a moment ago the time to listen.
+    pub(crate) async fn wait_for_start(&self) {
+        let until_it_answers = async {
+            while self.exchange(Method::GET, "/health", &Value::Null).await.is_err() {
+                tokio::time::sleep(START_POLL).await;
+            }
+        };
+        let _ = tokio::time::timeout(START_WAIT, until_it_answers).await;
     }
 
     pub(crate) async fn json(&self, method: Method, path: &str, body: &Value) -> Result<Value> {

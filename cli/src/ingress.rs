@@ -11,7 +11,7 @@ use crate::admin_client::{AdminClient, block_on};
 use crate::failure::{FAILED, Failure, OrExit};
 use crate::instance::Instance;
 use crate::listen::{StopSignal, bind_socket};
-use crate::terminal::{print, read_hidden, say};
+use crate::terminal::{print, read_new_password, say};
 
 /// The auth-gated reverse proxy. It starts from DATA_DIR, PROXYD_LISTEN, AUTH_SECRET, PROXYD_HMAC_SECRET and
 /// PROXYD_ROUTES_JSON; the last four may be in DATA_DIR/.env.
@@ -83,7 +83,7 @@ impl Proxyd {
                 print("reloaded\n")
             }
             Command::HashPassword => {
-                let password = read_hidden("password")?;
+                let password = read_new_password()?;
                 anyhow::ensure!(!password.is_empty(), "the password is empty");
                 print(&(proxyd::hash_password(&password).context("cannot hash that")? + "\n"))
             }

@@ -13,6 +13,7 @@ use crackbox_store::{KeySource, Store};
 use zeroize::Zeroizing;
 
 use crate::env_file::{self, Variables};
+use crate::terminal::say;
 
 const MAX_NAME: usize = 32;
 const PREFIX: &str = "arizuko_";
@@ -99,7 +100,12 @@ impl Instance {
             let _ = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&self.folder);
             return Ok(Arc::new(Store::connect(&url, self.key_source())?));
         }
+        let is_new = !self.has_store();
         let store = Store::open(&self.folder, self.key_source())?;
+        // Or a mistyped name would pass unseen.
+        if is_new {
+            say!("made a new store in {}", self.folder.display());
+        }
         // A new key would not open what is there, and would hide that the old one is missing.
         if self.keys()?.is_empty() && !store.read(|store| store.has_sealed_rows())? {
             self.make_key().with_context(|| format!("cannot add AUTH_SECRET to {}", self.env_path().display()))?;

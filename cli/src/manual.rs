@@ -16,7 +16,7 @@ const COMPLETIONS: [(Shell, &str); 3] = [
 /// Fills `share` as `/usr/share` is laid out.
 pub(crate) fn write(share: &Path) -> Result<()> {
     let folder = |name: &str| fs::create_dir_all(share.join(name)).map(|()| share.join(name));
-    for mut program in [crate::command::definition(), crate::arizuko::definition(), crate::ingress::definition()] {
+    for mut program in programs() {
         let name = program.get_name().to_owned();
         clap_mangen::generate_to(program.clone(), folder("man/man1")?)?;
         for (shell, place) in COMPLETIONS {
@@ -31,6 +31,10 @@ pub(crate) fn write(share: &Path) -> Result<()> {
         fs::write(folder("doc/crackbox/reference")?.join(format!("{name}.md")), page)?;
     }
     Ok(())
+}
+
+fn programs() -> [Command; 3] {
+    [crate::command::definition(), crate::arizuko::definition(), crate::ingress::definition()]
 }
 
 fn describe(command: &mut Command, explained: &mut Vec<String>, page: &mut String) {
@@ -51,4 +55,15 @@ fn describe(command: &mut Command, explained: &mut Vec<String>, page: &mut Strin
     *page += &format!("\n## {title}\n\n```\n{help}\n```\n");
     page.extend((!repeated.is_empty()).then(|| format!("\nAlso {}.\n", repeated.join(", "))));
     command.get_subcommands_mut().filter(|own| !own.is_hide_set()).for_each(|own| describe(own, explained, page));
+}
+
+#[test]
+fn every_argument_has_help() {
+    let (mut commands, mut bare) = (Vec::from(programs()), Vec::new());
+    while let Some(command) = commands.pop() {
+        let unexplained = command.get_arguments().filter(|own| own.get_help().is_none() && !own.is_hide_set());
+        bare.extend(unexplained.map(|own| format!("{} {}", command.get_name(), own.get_id())));
+        commands.extend(command.get_subcommands().filter(|own| !own.is_hide_set()).cloned());
+    }
+    assert!(bare.is_empty(), "{bare:?}");
 }

@@ -49,6 +49,14 @@ pub(crate) fn read_hidden(what: &str) -> anyhow::Result<zeroize::Zeroizing<Strin
     Ok(text.trim_end_matches('\n').to_owned().into())
 }
 
+/// A typed one is asked for twice, since a slip would lock its user out.
+pub(crate) fn read_new_password() -> anyhow::Result<zeroize::Zeroizing<String>> {
+    let password = read_hidden("password")?;
+    let is_confirmed = !std::io::stdin().is_terminal() || read_hidden("again")? == password;
+    anyhow::ensure!(is_confirmed, "the two passwords differ; try again");
+    Ok(password)
+}
+
 #[derive(Clone, Copy)]
 pub(crate) enum Tone {
     Strong = 1,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crackbox_policy::{Admission, Host, Policy, Target};
+use crackbox_policy::{Admission, Host, Mode, Policy, Target};
 use crackbox_relay::ScopeOwner;
 
 use crate::secret::{Secret, SecretError};
@@ -40,10 +40,14 @@ impl Profile {
         admission.is_per_request() || self.secrets().any(|secret| secret.is_for(admission.target()))
     }
 
-    /// Whether a connection to `address` may also ask for `host`: only if `host` could be tunnelled to as well.
+    /// Whether a connection to `address` may also ask for `host`: only if `host` could be tunnelled to as well, or is
+    /// loopback's own name and no rule says otherwise.
     pub(crate) fn lets_address_ask_for(&self, address: &Target, host: &Host) -> bool {
-        let named = Target { host: host.clone(), port: address.port };
-        matches!(address.host, Host::Ip(_))
-            && self.policy.admit(&named).is_ok_and(|admission| !admission.is_per_request())
+        let Host::Ip(ip) = address.host else { return false };
+        let (named, mut policy) = (Target { host: host.clone(), port: address.port }, self.policy.clone());
+        if ip.is_loopback() && matches!(host, Host::Name(name) if name.as_str() == "localhost") {
+            policy.set_mode(Mode::Report);
+        }
+        policy.admit(&named).is_ok_and(|admission| !admission.is_per_request())
     }
 }

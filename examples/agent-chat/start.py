@@ -99,7 +99,7 @@ def serve(agent: str) -> None:
     Router.agent_command.append(f"https://{model}/v1/complete")
 
     os.environ.update(ROUTER_URL=f"http://127.0.0.1:{router_port}", CHANNEL_SECRET=CHANNEL_SECRET)
-    os.environ.update(PROXYD_LISTEN="127.0.0.1:0", PROXYD_ACCESS_LOG="off")
+    os.environ.update(PROXYD_LISTEN="127.0.0.1:0", PROXYD_ACCESS_LOG="off", PROXYD_HMAC_SECRET=os.urandom(32).hex())
     with subprocess.Popen(["proxyd", "--instance", "demo"], stderr=subprocess.PIPE, text=True) as proxyd:
         try:
             for line in proxyd.stderr or []:

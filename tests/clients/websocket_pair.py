@@ -1,39 +1,39 @@
 """`serve IDENTITY` runs a WebSocket server until its input closes; `call HOST:PORT` is its client."""
 
+import asyncio
 import os
 import ssl
 import sys
-import threading
 
-from websockets.sync import client, server
+# The threaded API uses one TLS socket from two threads, and now and then loses its own request.
+from websockets.asyncio import client, server
 
 
-def answer(socket):
+async def answer(socket):
     credential = socket.request.headers["Authorization"]
     print("saw", credential, flush=True)
-    socket.send("whole " + credential)
-    socket.send(list("fragmented " + credential))
-    socket.send(socket.recv())
+    await socket.send("whole " + credential)
+    await socket.send(list("fragmented " + credential))
+    await socket.send(await socket.recv())
 
 
-def serve(identity):
+async def serve(identity):
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(identity)
-    with server.serve(answer, "127.0.0.1", 0, ssl=context) as listener:
-        print("port", listener.socket.getsockname()[1], flush=True)
-        threading.Thread(target=listener.serve_forever, daemon=True).start()
-        sys.stdin.read()
+    async with server.serve(answer, "127.0.0.1", 0, ssl=context) as listener:
+        print("port", listener.sockets[0].getsockname()[1], flush=True)
+        await asyncio.to_thread(sys.stdin.read)
 
 
-def call(target):
+async def call(target):
     headers = {"Authorization": "Bearer " + os.environ["API_KEY"]}
-    with client.connect(f"wss://{target}/", additional_headers=headers) as socket:
-        print(socket.recv())
-        print(socket.recv())
+    async with client.connect(f"wss://{target}/", additional_headers=headers) as socket:
+        print(await socket.recv())
+        print(await socket.recv())
         blob = os.urandom(300_000)
-        socket.send(blob)
-        assert socket.recv() == blob
+        await socket.send(blob)
+        assert await socket.recv() == blob
         print(len(blob), "bytes")
 
 
-{"serve": serve, "call": call}[sys.argv[1]](sys.argv[2])
+asyncio.run({"serve": serve, "call": call}[sys.argv[1]](sys.argv[2]))

@@ -19,6 +19,7 @@ const NOT_READ: [&str; 3] = ["web_routes", "acl", "auth_users"];
 
 #[derive(clap::Args)]
 pub(super) struct Import {
+    /// The instance to copy into; made on first use
     instance: String,
     /// Its messages.db or routd.db, which is left as it is
     database: PathBuf,

@@ -9,9 +9,10 @@ use crate::terminal::print;
 pub(super) enum Verb {
     /// Print a token that is signed with the instance's AUTH_SECRET
     Mint {
+        /// Whose login it is
         #[arg(long, default_value = "local:operator")]
         sub: String,
-        /// [default: the subject]
+        /// What backends call them [default: the subject]
         #[arg(long)]
         name: Option<String>,
         /// ** makes an operator

@@ -27,19 +27,23 @@ pub(super) enum Verb {
     Unblock(Change),
     /// Show a folder's own rules, or every folder's
     List {
+        /// As in corp/eng
         folder: Option<Folder>,
         #[command(flatten)]
         listing: Listing,
     },
     /// Show what a folder is allowed, with what it inherits
     Resolve {
+        /// As in corp/eng
         folder: Folder,
         #[command(flatten)]
         listing: Listing,
     },
     /// Show the verdict for a URL, and whose rule decides it; exit 0 if allowed and 1 if denied
     Explain {
+        /// As in corp/eng
         folder: Folder,
+        /// As in POST https://example.com/a
         #[arg(value_name = "[METHOD] URL", required = true, num_args = 1..=2)]
         request: Vec<String>,
     },
@@ -82,11 +86,16 @@ impl Change {
 
     fn remove(&self, store: &Store, effect: Effect) -> Result<()> {
         let rules = self.rules()?;
-        let left = recorded(store, "network_rules.delete", self.detail(effect), |store| {
-            rules.iter().try_for_each(|rule| store.remove_rule(&self.folder, effect, rule).map(drop))?;
-            Ok(store.rules_for(&self.folder)?)
+        let (found, left) = recorded(store, "network_rules.delete", self.detail(effect), |store| {
+            let found = rules.iter().map(|rule| store.remove_rule(&self.folder, effect, rule));
+            Ok((found.collect::<Result<Vec<_>, _>>()?, store.rules_for(&self.folder)?))
         })?;
+        // Scripts for the original expect this line, and success, either way.
         self.report(&rules, effect, "removed")?;
+        for (rule, _) in rules.iter().zip(found).filter(|(_, found)| !found) {
+            let mend = if effect == Effect::Allow { "; to forbid a host, use `block`" } else { "" };
+            say!("nothing changed: {} had no {} rule {rule}{mend}", self.folder, effect.as_str());
+        }
         let removed: Vec<_> = rules.iter().map(Rule::to_string).collect();
         for kept in left.iter().filter(|kept| kept.effect == effect && removed.contains(&kept.target)) {
             let mend = if effect == Effect::Allow { "; `block` overrides that" } else { "" };

@@ -6,13 +6,14 @@ use serde_json::json;
 use super::control::Control;
 use crate::instance::Instance;
 use crate::listing::Listing;
-use crate::terminal::{inert, print, read_hidden, say};
+use crate::terminal::{inert, print, read_new_password, say};
 
 #[derive(clap::Subcommand)]
 pub(super) enum User {
     /// Add a user, with a password from standard input or a hidden prompt
     #[command(alias = "create")]
     Add {
+        /// What they log in as
         username: String,
         /// What backends and the dashboard call them
         #[arg(long)]
@@ -24,11 +25,20 @@ pub(super) enum User {
     /// Show every user
     List(Listing),
     /// Set a new password, and end their sessions
-    Password { user: String },
+    Password {
+        /// A username, or a subject such as github:octocat
+        user: String,
+    },
     /// End their sessions
-    SignOut { user: String },
+    SignOut {
+        /// A username, or a subject such as github:octocat
+        user: String,
+    },
     /// Delete a user with their grants, sessions and secrets
-    Delete { user: String },
+    Delete {
+        /// A username, or a subject such as github:octocat
+        user: String,
+    },
 }
 
 #[derive(clap::Subcommand)]
@@ -46,9 +56,15 @@ pub(super) enum Grant {
     },
     /// Take a group away, and end that user's open streams
     #[command(alias = "remove")]
-    Delete { user: String, scope: String },
+    Delete {
+        /// A username, or a subject such as github:octocat
+        user: String,
+        /// A folder, a glob such as 'corp/**', or role:operator
+        scope: String,
+    },
     /// Show one user's grants, or everyone's
     List {
+        /// A username, or a subject such as github:octocat
         user: Option<String>,
         #[command(flatten)]
         listing: Listing,
@@ -60,18 +76,25 @@ pub(super) enum Invite {
     /// Print a link that gives a grant to whoever accepts it
     #[command(alias = "add")]
     Create {
+        /// A folder, a glob such as 'corp/**', or role:operator
         scope: String,
+        /// Let them manage the secrets, and narrow the rules, of those folders
         #[arg(long)]
         admin: bool,
+        /// How many people can accept it
         #[arg(long, default_value_t = 1)]
         uses: u16,
+        /// How long it lasts, as in 30m, 8h or 7d
         #[arg(long, value_name = "TIME", default_value = "7d", value_parser = crate::seconds)]
         ttl: u32,
     },
     /// Show those that can still be used
     List(Listing),
     /// Withdraw one
-    Delete { id: String },
+    Delete {
+        /// As `list` shows it
+        id: String,
+    },
 }
 
 impl User {
@@ -88,7 +111,7 @@ impl User {
             Self::Add { username, name, operator } => {
                 let made = control.change(
                     "users.create",
-                    json!({"username": username, "name": name, "password": *read_hidden("password")?}),
+                    json!({"username": username, "name": name, "password": *read_new_password()?}),
                 )?;
                 if operator {
                     control.change("grants.create", json!({"sub": made["sub"], "scope": "role:operator"}))?;
@@ -97,7 +120,7 @@ impl User {
             }
             Self::Password { user } => (
                 "users.update",
-                json!({"sub": subject(&user), "password": *read_hidden("password")?}),
+                json!({"sub": subject(&user), "password": *read_new_password()?}),
                 "changed the password of",
             ),
             Self::SignOut { user } => ("users.update", json!({"sub": subject(&user), "sign_out": true}), "signed out"),

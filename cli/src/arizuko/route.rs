@@ -39,11 +39,20 @@ pub(super) enum Verb {
     /// Delete a route
     Delete(Selector),
     /// Delete every route of a group
-    DeleteGroup { group: String },
+    DeleteGroup {
+        /// As given to --group
+        group: String,
+    },
     /// Make the changes in a JSON file, all or none
-    Batch { file: PathBuf },
+    Batch {
+        /// With the lists delete_groups, delete, update, put and create
+        file: PathBuf,
+    },
     /// Make the routes match the [[proxyd_route]] blocks of the TOML files in a folder
-    Apply { folder: PathBuf },
+    Apply {
+        /// The directory of those files
+        folder: PathBuf,
+    },
 }
 
 #[derive(clap::Args, serde::Serialize)]
@@ -53,26 +62,35 @@ pub(super) struct Selector {
     /// To choose among routes with one path
     #[arg(long)]
     host: Option<String>,
+    /// To choose among routes with one path
     #[arg(long)]
     listener: Option<String>,
 }
 
 #[derive(clap::Args, serde::Serialize)]
 pub(super) struct Fields {
+    /// Where requests go: http://, https:// or h2c://
     #[arg(long, value_name = "URL")]
     backend: Option<String>,
+    /// Who may come in
     #[arg(long, value_name = "public|optional|user|operator|basic|bearer|forward")]
     auth: Option<String>,
+    /// A name to find it by
     #[arg(long)]
     id: Option<String>,
+    /// A name to delete it by, with others
     #[arg(long)]
     group: Option<String>,
+    /// Only for this host, as in app.example.com or *.example.com
     #[arg(long)]
     host: Option<String>,
+    /// Only on this listener [default: main]
     #[arg(long)]
     listener: Option<String>,
+    /// Take the route's path off before forwarding
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     strip_prefix: Option<bool>,
+    /// Let in only members of one of these
     #[arg(long, value_name = "GROUP", value_delimiter = ',')]
     require_groups: Option<Vec<String>>,
     /// Any other field, as JSON or as text; null takes it away

@@ -27,6 +27,7 @@ pub(super) enum Verb {
     /// Run a container with a folder's rules and secrets, and exit with its status
     #[command(mut_arg("image", |image| image.required(true)))]
     Run {
+        /// As in corp/eng
         folder: Folder,
         /// Put this user's secrets on top
         #[arg(long, value_name = "SUB")]
@@ -35,6 +36,7 @@ pub(super) enum Verb {
         guest: GuestFlags,
         #[command(flatten)]
         container: ContainerFlags,
+        /// What to run [default: the image's command]
         #[arg(last = true)]
         command: Vec<OsString>,
     },
@@ -42,12 +44,16 @@ pub(super) enum Verb {
     Down,
     /// Show the sandboxes that the instance's daemon knows
     List {
+        /// Only those of this folder
         folder: Option<Folder>,
         #[command(flatten)]
         listing: Listing,
     },
     /// End a registration, and close its connections
-    Delete { id: String },
+    Delete {
+        /// As `list` shows it
+        id: String,
+    },
 }
 
 impl Verb {

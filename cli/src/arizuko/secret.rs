@@ -23,6 +23,7 @@ pub(super) enum Verb {
     Set(Set),
     /// Show names and hosts
     List {
+        /// A folder such as corp/eng; for user-secret, a user's subject such as github:octocat
         #[arg(value_name = "FOLDER|USER")]
         owner: String,
         #[command(flatten)]
@@ -30,8 +31,10 @@ pub(super) enum Verb {
     },
     /// Remove a secret, and close the requests that are using it
     Delete {
+        /// A folder such as corp/eng; for user-secret, a user's subject such as github:octocat
         #[arg(value_name = "FOLDER|USER")]
         owner: String,
+        /// Its name
         key: String,
     },
     /// Seal everything in the store again, under the first key of SECRETS_KEY
@@ -44,6 +47,7 @@ pub(super) enum Verb {
 
 #[derive(clap::Args)]
 pub(super) struct Set {
+    /// A folder such as corp/eng; for user-secret, a user's subject such as github:octocat
     #[arg(value_name = "FOLDER|USER")]
     owner: String,
     /// The variable in which sandboxes find its placeholder

@@ -13,9 +13,13 @@ use crate::terminal::print;
 #[derive(clap::Subcommand)]
 pub(super) enum Verb {
     /// Write the store, and the certificate authority, to a new file while daemons run
-    Backup { file: PathBuf },
+    Backup {
+        /// Must not exist yet
+        file: PathBuf,
+    },
     /// Make the store what a backup holds
     Restore {
+        /// One that `backup` wrote
         file: PathBuf,
         /// Replace a store that is in use
         #[arg(long)]

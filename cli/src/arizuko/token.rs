@@ -18,19 +18,27 @@ pub(super) enum Verb {
     Issue(Kind),
     /// Show those that a folder owns, or all
     List {
+        /// As in corp/eng
         folder: Option<String>,
         #[command(flatten)]
         listing: Listing,
     },
     /// Revoke every token of a jid, and close their streams
-    Revoke { jid: String, owner_folder: Option<String> },
+    Revoke {
+        /// Where it leads, as `list` shows it: web:FOLDER or hook:FOLDER/LABEL
+        jid: String,
+        /// Only those that this folder issued
+        owner_folder: Option<String>,
+    },
 }
 
 #[derive(clap::Subcommand)]
 pub(super) enum Kind {
     /// A link to a web chat
     Chat {
+        /// The folder that gets its messages
         folder: String,
+        /// Tells it apart from other links to the folder
         suffix: Option<String>,
         #[command(flatten)]
         terms: Terms,
@@ -38,9 +46,11 @@ pub(super) enum Kind {
     /// A URL for a webhook
     #[command(alias = "hook")]
     Webhook {
+        /// The folder that gets its messages
         folder: String,
         /// Who will be sending, as in github
         label: String,
+        /// Tells it apart from other links to the folder
         suffix: Option<String>,
         #[command(flatten)]
         terms: Terms,

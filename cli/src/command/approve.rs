@@ -25,6 +25,7 @@ pub(super) struct Approve {
     /// The host, HOST:PORT or id of a waiting question
     #[arg(value_name = "HOST")]
     subject: Option<String>,
+    /// always and never are saved as rules
     #[arg(value_enum, default_value = "once", ignore_case = true)]
     answer: Answer,
     /// List what is waiting

@@ -38,6 +38,7 @@ pub(super) struct Env {
     /// Where to write the roots that clients must trust [default: in the XDG cache folder]
     #[arg(long, value_name = "FILE")]
     bundle: Option<PathBuf>,
+    /// How to print the variables
     #[arg(long, value_enum, default_value = "shell")]
     format: Format,
     #[command(flatten)]
@@ -58,7 +59,10 @@ impl Env {
         let Self { folder, user, allow, ip, name, ttl, .. } = &self;
         let wish = json!({"folder": folder, "user": user, "allowlist": allow, "ip": ip, "name": name, "ttl": ttl});
         let client = self.daemon.client()?;
-        let made = block_on(client.json(Method::POST, "/v1/sandboxes", &wish))?;
+        let made = block_on(async {
+            client.wait_for_start().await;
+            client.json(Method::POST, "/v1/sandboxes", &wish).await
+        })?;
         let id = made["id"].as_str().unwrap_or_default();
         let bundle = self.write_bundle(made["ca"].as_str().unwrap_or_default());
         let bundle = bundle.inspect_err(|_| drop(block_on(client.delete(id))))?;

@@ -14,6 +14,7 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub(super) struct Health {
+    /// The proxy's
     #[arg(default_value = "127.0.0.1:3128", value_parser = listen_address)]
     address: SocketAddr,
 }

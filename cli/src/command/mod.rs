@@ -65,7 +65,10 @@ enum Command {
     /// Remove the containers and networks that killed runs left, and old sidecar images
     Gc,
     /// Print the completions for a shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The one that will read them
+        shell: clap_complete::Shell,
+    },
     #[command(hide = true)]
     Sidecar,
     #[command(hide = true)]

@@ -26,6 +26,7 @@ const SETTINGS: [[&str; 4]; 5] = [
 pub(super) enum Original {
     /// Takes --config FILE and every flag of `crackbox serve`
     Serve {
+        /// Passed on to `crackbox serve`
         #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
         flags: Vec<String>,
     },

@@ -7,6 +7,7 @@ mod plan;
 mod preset;
 mod secrets;
 mod stored;
+mod warnings;
 
 use std::path::{Path, PathBuf};
 

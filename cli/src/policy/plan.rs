@@ -11,7 +11,7 @@ use crackbox_relay::tls;
 
 use super::secrets::Declarations;
 use super::stored::{Place, Stored};
-use super::{Settings, pieces, preset};
+use super::{Settings, pieces, preset, warnings};
 use crate::audit_file::Destination;
 use crate::instance::Instance;
 use crate::terminal::say;
@@ -97,8 +97,9 @@ impl Plan {
         let mut stored = draft.place.load(&mut draft.secrets)?;
         let Draft { mut policy, mut confinement, audit, upstream, place, .. } = draft;
         let (secrets, rules) = draft.secrets.resolve(value_of)?;
+        warnings::of_shadowed_rules(&policy);
         for (name, rule) in rules {
-            warn_if_it_widens(&policy, &name, &rule);
+            warnings::of_widening_secret(&policy, &name, &rule);
             policy.allow(rule);
         }
         pin_host_alias(&mut policy)?;
@@ -132,7 +133,13 @@ impl Plan {
 
     /// From the variable `name`, or else from the file that `name_FILE` names, as Docker's secrets are given.
     pub(crate) fn variable(name: &str) -> Option<SecretValue> {
-        let from_file = || text_file::read(&secret_file(name)?).inspect_err(|error| say!("{error:#}")).ok();
+        let from_file = || {
+            let text = text_file::read(&secret_file(name)?).inspect_err(|error| say!("{error:#}")).ok()?;
+            if text.trim().is_empty() {
+                say!("the file that {name}_FILE names is empty; put the value in it");
+            }
+            Some(text)
+        };
         let value = std::env::var(name).ok().filter(|value| !value.trim().is_empty()).or_else(from_file)?;
         Some(SecretValue::new(&value)).filter(|value| !value.expose().is_empty())
     }
@@ -278,19 +285,4 @@ fn pin_host_alias(policy: &mut Policy) -> Result<()> {
         policy.pin(name, IpAddr::from([127, 0, 0, 1]));
     }
     Ok(())
-}
-
-fn warn_if_it_widens(policy: &Policy, secret: &str, scope: &Rule) {
-    let is_narrower = |rule: &&Rule| {
-        rule.is_per_request()
-            && match (rule.hosts(), scope.hosts()) {
-                (Hosts::Domain(name), Hosts::Exact(own)) => name == own,
-                (hosts, own) => hosts == own,
-            }
-    };
-    if let Some(rule) = policy.allow_rules().find(is_narrower) {
-        say!(
-            "--secret {secret} allows every request to its host, not only `{rule}`; add --secret-option {secret}=no-allow"
-        );
-    }
 }

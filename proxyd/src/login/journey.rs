@@ -27,7 +27,9 @@ struct Handoff {
 
 pub(crate) fn ask_to_log_in(visit: &Visit<'_>, request: &Parts) -> Refusal {
     if !browser::is_navigation(request) {
-        return Refusal::new(StatusCode::UNAUTHORIZED, "no login").with(header::WWW_AUTHENTICATE, "Bearer");
+        let has_token = crate::auth::credential(request, "bearer").is_some();
+        let reason = if has_token { "the token has ended, or is not signed with this AUTH_SECRET" } else { "no login" };
+        return Refusal::new(StatusCode::UNAUTHORIZED, reason).with(header::WWW_AUTHENTICATE, "Bearer");
     }
     let (visitor, login, path) = (&visit.visitor, &visit.settings.login, browser::return_path(request));
     let to = |location: String| Refusal::new(StatusCode::SEE_OTHER, "no login").with(header::LOCATION, location);
