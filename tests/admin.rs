@@ -207,6 +207,21 @@ fn a_lifetime_ends_a_sandbox_and_its_connections() {
 }
 
 #[test]
+fn env_waits_for_a_daemon_that_is_starting() {
+    let world = World::new();
+    world.set_up("network main list");
+    // It hangs up on the first call, as a daemon's absence would.
+    let socket = world.path("arizuko_main/admin.sock");
+    let early = std::os::unix::net::UnixListener::bind(&socket).unwrap();
+    let env = world.binary("env --instance main --folder a").start();
+    drop(early.accept().unwrap());
+    early.set_nonblocking(true).unwrap();
+    wait_for("a second call", || early.accept().ok());
+    drop(early);
+    env.finish().says("no daemon answers");
+}
+
+#[test]
 fn env_prints_what_a_shell_needs() {
     need!("curl");
     let world = World::new();

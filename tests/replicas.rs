@@ -138,6 +138,20 @@ fn tls_is_verified_when_asked_and_errors_keep_the_password() {
 }
 
 #[test]
+fn a_database_host_that_drops_packets_gives_way_to_the_next() {
+    let world = World::new();
+    let Some(database) = Postgres::start(&world) else { return };
+    // A full backlog drops further SYNs, as a dead machine would.
+    let dead = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    rustix::net::listen(&dead, 0).unwrap();
+    let address = dead.local_addr().unwrap();
+    let _filler = std::net::TcpStream::connect(address).unwrap();
+    let list = |url: &str| joined(&mut world.arizuko("network main list"), url).finish();
+    list(&format!("postgres://postgres@{address}/postgres")).lacks("anthropic.com");
+    list(&database.url().replace('@', &format!("@{address},"))).says("anthropic.com");
+}
+
+#[test]
 fn only_a_named_balancer_can_say_whose_connection_it_is() {
     let world = World::new();
     world.write("arizuko_main/.env", format!("AUTH_SECRET={AUTH_SECRET}\n"));

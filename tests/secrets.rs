@@ -41,6 +41,21 @@ fn the_origin_gets_the_key_and_the_client_never_does_in_either_version() {
 }
 
 #[test]
+fn a_client_whose_clock_is_a_day_behind_trusts_the_certificates() {
+    need!("openssl");
+    let world = World::new();
+    let proxy = world.serve(SECRET);
+    let connect = |days: u32| {
+        let to = format!("-proxy {} -connect api.test:{{port}} -CAfile {{root}}/data/ca.pem", proxy.address);
+        world.shell(&format!(
+            "openssl s_client {to} -verify_return_error -attime $(date -d '{days} days ago' +%s) </dev/null"
+        ))
+    };
+    connect(1).succeeds();
+    connect(3).fails().says("not yet valid");
+}
+
+#[test]
 fn basic_credentials_are_swapped_inside_their_base64() {
     need!("curl");
     let world = World::new();

@@ -116,6 +116,8 @@ fn the_log_and_metrics_count_requests_and_hold_no_token() {
     edge.ask("GET /in/").is(401);
     edge.logged(json!({"client": "127.0.0.1", "listener": "main", "method": "GET", "path": "/in/page", "route": "inside", "user": "ann", "bytes": 22}));
     edge.logged(json!({"status": 401, "reason": "no login"}));
+    edge.ask("GET /in/\nAuthorization: Bearer hush").is(401);
+    edge.logged(json!({"reason": "the token has ended, or is not signed with this AUTH_SECRET"}));
     assert!(!world.read("access.jsonl").contains("hush"));
 
     edge.ask(&format!("GET /v1/metrics\n{}", login("ann", ""))).is(403);
@@ -124,7 +126,7 @@ fn the_log_and_metrics_count_requests_and_hold_no_token() {
         [edge.api("GET /v1/metrics", Value::Null), edge.send_to(edge.address_of("metrics"), "GET /metrics", "")]
     {
         assert!(
-            metrics.body.contains("proxyd_requests_total{listener=\"\",host=\"\",route=\"inside\",status=\"4xx\"} 1\n"),
+            metrics.body.contains("proxyd_requests_total{listener=\"\",host=\"\",route=\"inside\",status=\"4xx\"} 2\n"),
             "{metrics:?}"
         );
     }
