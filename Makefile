@@ -29,6 +29,7 @@ soak: prerequisites
 fuzz:
 	cargo fuzz --version || cargo install --locked cargo-fuzz
 	cp Cargo.lock fuzz/
+	mkdir -p fuzz/corpus && cp -r fuzz/seeds/. fuzz/corpus
 	for target in $$(cargo fuzz list); do \
 		cargo fuzz run --sanitizer none --codegen-units 16 $$target -- -dict=fuzz/words.dict -max_total_time=$(SECONDS) || exit; \
 	done

@@ -48,6 +48,9 @@ pub fn scrubber(input: &[u8]) {
 #[test]
 fn known_inputs_pass() {
     client_hello(b"\x16\x03\x01\x00\x04\x01\x00\x00\x00");
+    let seed = include_bytes!("../../fuzz/seeds/client_hello/named");
+    assert_eq!(classify(seed), Ok(Opening::Tls { name: "a.test".parse().ok() }));
+    client_hello(seed);
     socks(b"\x05\x01\x00\x03\x01a\x01\xbbGET");
     scrubber(b"\x01aab\naaab aabaab");
 }
