@@ -287,12 +287,12 @@ fn ten_thousand_sandboxes_share_a_hundred_thousand_rules() {
     let daemon = world.daemon("");
     world.arizuko("import main old.db").succeeds().says("imported 100000 rules");
     let tenants = Vec::from_iter((0..10_000).map(|index| daemon.create(json!({"folder": format!("f/{index}")}))));
-    let reaches = |tenant: usize, host: &str| {
-        daemon.curl(&tenants[tenant], &format!("http://{host}.test:{{port}}/")).succeeds().stdout.contains("hello")
-    };
+    let fetch = |tenant: usize, host: &str| daemon.curl(&tenants[tenant], &format!("http://{host}.test:{{port}}/"));
+    let reaches = |tenant, host| fetch(tenant, host).succeeds().stdout.contains("hello");
     assert!(reaches(9_999, "h99998") && reaches(0, "h99999") && !reaches(0, "h99998"));
     world.set_up("network main block / h99999.test");
-    wait_for("the block", || (!reaches(5_000, "h99999")).then_some(()));
+    // A request that is under way when the block lands is cut.
+    wait_for("the block", || fetch(5_000, "h99999").finish().stdout.contains("denied").then_some(()));
     assert_eq!(
         world.arizuko("sandbox main list").env("CRACKBOX_ADMIN_SECRET", ADMIN_SECRET).succeeds().stdout.lines().count(),
         10_001

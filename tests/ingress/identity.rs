@@ -286,9 +286,12 @@ fn the_tower_layers_believe_only_what_proxyd_signed() {
         let user = request.extensions().get::<User>().map(|user| format!("{} {:?}", user.sub, user.groups));
         Ok::<_, ()>(http::Response::new(user.unwrap_or_else(|| format!("{} fields", request.headers().len()))))
     });
+    let log = std::sync::Arc::new(std::fs::File::create(world.path("backend.log")).unwrap());
+    let _logging = tracing::subscriber::set_default(tracing_subscriber::fmt().with_writer(log).finish());
     let strict =
         |layer: RequireSigned, sub| layer.layer(backend).oneshot(request(sub)).now_or_never().unwrap().unwrap();
     assert_eq!(strict(RequireSigned::new(HMAC_SECRET).audience("app"), "ann").body(), r#"ann ["a/b"]"#);
+    assert_eq!(world.read("backend.log"), "");
     let layer = RequireSigned::new;
     for (layer, sub) in [
         (layer(HMAC_SECRET), "bob"),
@@ -309,4 +312,7 @@ fn the_tower_layers_believe_only_what_proxyd_signed() {
             .into_body()
     };
     assert_eq!([lenient("ann"), lenient("bob")], [r#"ann ["a/b"]"#, "0 fields"]);
+    let log = world.read("backend.log");
+    assert_eq!(log.matches(r#"auth: user sig verify failed attempted_sub="bob""#).count(), 2, "{log}");
+    assert!(!log.contains(&world.field_seen("x-user-sig").unwrap()));
 }
