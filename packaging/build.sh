@@ -13,6 +13,8 @@ install -D -t "$root/usr/bin" "$binaries/crackbox" "$binaries/proxyd" "$binaries
 install -D -m 644 -t "$root/usr/lib/systemd/system" "$source"/packaging/*.service
 install -D -m 644 "$source/packaging/sysusers.conf" "$root/usr/lib/sysusers.d/crackbox.conf"
 "$binaries/crackbox" manual "$root/usr/share"
+# troff has no ellipsis in a C locale.
+sed -i 's/…/.../g' "$root"/usr/share/man/man1/*
 gzip -9n "$root"/usr/share/man/man1/*
 for file in "$root"/usr/share/bash-completion/completions/*.bash; do mv "$file" "${file%.bash}"; done
 documents=$root/usr/share/doc/crackbox
