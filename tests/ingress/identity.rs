@@ -286,7 +286,7 @@ fn the_tower_layers_believe_only_what_proxyd_signed() {
         let user = request.extensions().get::<User>().map(|user| format!("{} {:?}", user.sub, user.groups));
         Ok::<_, ()>(http::Response::new(user.unwrap_or_else(|| format!("{} fields", request.headers().len()))))
     });
-    let log = std::sync::Arc::new(std::fs::File::create(world.path("backend.log")).unwrap());
+    let log = Arc::new(std::fs::File::create(world.path("backend.log")).unwrap());
     let _logging = tracing::subscriber::set_default(tracing_subscriber::fmt().with_writer(log).finish());
     let strict =
         |layer: RequireSigned, sub| layer.layer(backend).oneshot(request(sub)).now_or_never().unwrap().unwrap();
