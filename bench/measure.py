@@ -51,8 +51,8 @@ def chart(ratios: list[tuple[str, float]]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=", ".join(own.name for own in WORKLOADS))
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=11)
+    parser.add_argument("--seconds", type=int, default=1)
     parser.add_argument("--chart", type=lambda text: Path(text).absolute(), help="write an SVG here")
     options = parser.parse_args()
     if unknown := set(options.workloads) - {own.name for own in WORKLOADS}:
