@@ -76,6 +76,15 @@ print('all open', flush=True); sys.stdin.read()";
 }
 
 #[test]
+fn the_descriptor_table_is_grown_before_the_first_client() {
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).maximum.unwrap_or(u64::MAX);
+    let world = World::new();
+    for way in Way::both(&world, &[]) {
+        assert!(way.process.kernel_figure("FDSize:") >= limit.min(65_536));
+    }
+}
+
+#[test]
 fn running_out_of_descriptors_ends_no_listener() {
     let world = World::new();
     let limited = |command: &std::process::Command| {

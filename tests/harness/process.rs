@@ -90,8 +90,12 @@ impl Running {
 
     /// What it has allocated and still holds.
     pub(crate) fn mebibytes(&self) -> u64 {
+        self.kernel_figure("RssAnon:") / 1024
+    }
+
+    pub(crate) fn kernel_figure(&self, label: &str) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        status.split("RssAnon:").nth(1).unwrap().split_whitespace().next().unwrap().parse::<u64>().unwrap() / 1024
+        status.split(label).nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
     }
 
     pub(crate) fn type_in(&mut self, text: &str) {

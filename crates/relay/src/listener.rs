@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::os::fd::{AsFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixListener;
 use std::path::Path;
@@ -16,6 +17,8 @@ use crate::workers::{Worker, Workers};
 
 /// Client connections open at once; one more is closed on arrival. The descriptor limit may bind first.
 pub(crate) const MAX_CONNECTIONS: usize = 65_536;
+/// Each costs the kernel eight bytes, used or not.
+const READY_DESCRIPTORS: u64 = 65_536;
 const BACKLOG: i32 = 4096;
 /// How long to leave connections in the backlog when `accept` fails, as it does with no descriptor left.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
@@ -52,13 +55,18 @@ pub fn bind_owner_only(path: &Path) -> io::Result<UnixListener> {
 }
 
 /// Raises the soft limit on open files to the hard one: the usual 1024 is a few hundred tunnels.
+///
+/// It also grows the kernel's table of them, so call it before any thread starts. With threads, each doubling of that
+/// table stops the caller for some 10 ms, and would do so amid a burst of connections.
 pub fn raise_descriptor_limit() {
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    let room = limit.maximum.unwrap_or(u64::MAX).min(READY_DESCRIPTORS);
+    let _ = rustix::io::fcntl_dupfd_cloexec(io::stderr(), room.saturating_sub(1) as RawFd);
 }
 
 /// Finds a peer that has vanished, and keeps a quiet connection in the tables of firewalls.
-pub(crate) fn keep_alive(socket: &impl std::os::fd::AsFd) {
+pub(crate) fn keep_alive(socket: &impl AsFd) {
     let _ = SockRef::from(socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE));
 }
 
