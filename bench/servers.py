@@ -137,7 +137,7 @@ def dnsmasq() -> Started:
     return serving(["dnsmasq", *flags.split(), "--listen-address=127.0.0.1", f"--port={DNS}", "--address=/#/"], DNS)
 
 
-def crackbox(*flags: object, audit: str = "off", rules: int = 10, cores: str = "0", awaited: int = PROXY) -> Started:
+def crackbox(*flags: object, audit: str = "off", rules: int = 10, cores: str = "0") -> Started:
     shutil.rmtree("data", ignore_errors=True)
     Path("audit.jsonl").unlink(missing_ok=True)
     allowed = [f"localhost:{PLAIN}", f"localhost:{TLS}", *(f"host{number}.test" for number in range(rules - 2))]
@@ -145,7 +145,8 @@ def crackbox(*flags: object, audit: str = "off", rules: int = 10, cores: str = "
     places = f"--listen {PROXY} --dns-listen {DNS} --data-dir data --dns-upstream 127.0.0.1:1 --audit {audit}"
     trust = "--add-host localhost:127.0.0.1 --upstream-ca root.pem"
     command = [BINARIES / "crackbox", "serve", "--policy", policy, *places.split(), *trust.split(), *flags]
-    return serving(command, awaited, {"API_KEY": REAL_KEY}, cores)
+    # The DNS port opens after the proxy's and the admin's.
+    return serving(command, DNS, {"API_KEY": REAL_KEY}, cores)
 
 
 def crackbox_intercepting() -> Started:
@@ -155,7 +156,7 @@ def crackbox_intercepting() -> Started:
 @contextmanager
 def crackbox_with_sandboxes(count: int) -> Iterator[Server]:
     """The load comes from the first of them."""
-    with crackbox("--admin", ADMIN, awaited=ADMIN) as server:
+    with crackbox("--admin", ADMIN) as server:
         admin = HTTPConnection("127.0.0.1", ADMIN)
         for number in range(1, count + 1):
             sandbox = {"ip": f"127.0.{number // 256}.{number % 256}", "allowlist": [f"localhost:{PLAIN}"]}

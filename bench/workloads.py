@@ -135,7 +135,7 @@ WORKLOADS = [
     Workload("tunnel-open", "tunnels/CPU s", efficiency(crackbox, loads.tunnels), [
         ("Squid", efficiency(servers.squid, loads.tunnels), "bar 2.5, goal 4"),
     ]),
-    Workload("dns", "answers/CPU s", efficiency(partial(crackbox, awaited=servers.DNS), loads.denied_lookups), [
+    Workload("dns", "answers/CPU s", efficiency(crackbox, loads.denied_lookups), [
         ("dnsmasq", efficiency(servers.dnsmasq, loads.denied_lookups), "bar 1.0, goal 1.5"),
     ]),
     Workload("tunnel-idle", "KiB each", partial(memory_of_a_tunnel, crackbox), [
