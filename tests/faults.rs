@@ -250,8 +250,20 @@ fn a_flood_of_http2_resets_loses_its_connection() {
     let fields = [&[0x82, 0x86, 0x84, 0x01, authority.len() as u8], authority.as_bytes()].concat();
     let pair = |stream| [frame(1, 5, stream, &fields), frame(3, 0, stream, &[0, 0, 0, 8])].concat();
     for way in Way::both(&world, &[world.port]) {
-        let mut flood = if way.is_forward { raw::tunnel(way.address, &authority) } else { raw::send(way.address, "") };
-        flood.write_all(&[&b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"[..], &frame(4, 0, 0, &[])].concat()).unwrap();
+        let open = || {
+            let mut client =
+                if way.is_forward { raw::tunnel(way.address, &authority) } else { raw::send(way.address, "") };
+            client.write_all(&[&b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"[..], &frame(4, 0, 0, &[])].concat()).unwrap();
+            client
+        };
+        // The same request is served when it is not reset.
+        let mut calm = open();
+        calm.write_all(&frame(1, 5, 1, &fields)).unwrap();
+        let reply = raw::read_until(&mut calm, "hello");
+        assert!(reply.ends_with("hello"), "forward: {}, {reply:?}", way.is_forward);
+        drop(calm);
+
+        let mut flood = open();
         let _ = flood.write_all(&Vec::from_iter((1..20_000).step_by(2).flat_map(pair)));
         raw::read_rest(flood);
         assert!(way.get(world.port, "/").contains("hello") && world.origin.seen().len() < 300);

@@ -63,6 +63,8 @@ fn a_policy_with_a_proxy_password_is_hidden() {
     let world = World::new();
     world.write("work/policy.toml", "upstream-proxy = 'http://me:hush@127.0.0.1:1'");
     world.sandbox("--policy policy.toml", "cat policy.toml; env").succeeds().lacks("hush");
+    world.write("work/policy.toml", "upstream-proxy = 'http://127.0.0.1:1'");
+    world.sandbox("--policy policy.toml", "cat policy.toml").succeeds().says("upstream-proxy =");
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! An origin that speaks HTTP/1.1, and TLS with either version, on one port, and remembers what it was sent.
+//! An origin that speaks HTTP/1.1 and HTTP/2, with TLS or without, on one port, and remembers what it was sent.
 
 use std::io::Write;
 use std::net::IpAddr;
@@ -110,10 +110,13 @@ impl Origin {
 /// A name that starts with `h1.` gets no HTTP/2.
 async fn connection(stream: TcpStream, mut tls: rustls::ServerConfig, state: Arc<State>) -> Result<(), BoxError> {
     let service = hyper::service::service_fn(move |request| answer(request, state.clone()));
-    let mut first = [0];
+    let mut first = [0; 3];
     stream.set_nodelay(true)?;
     stream.peek(&mut first).await?;
-    if first != [0x16] {
+    if first == *b"PRI" {
+        return Ok(http2::Builder::new(TokioExecutor::new()).serve_connection(TokioIo::new(stream), service).await?);
+    }
+    if first[0] != 0x16 {
         return Ok(http1::Builder::new().half_close(true).serve_connection(TokioIo::new(stream), service).await?);
     }
     let start = LazyConfigAcceptor::new(Default::default(), stream).await?;
