@@ -9,13 +9,14 @@ use aws_lc_rs::hmac;
 use crackbox_store::Store;
 use http::StatusCode;
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use zeroize::Zeroizing;
 
 use crate::identity::password::fits;
 use crate::limit::buckets::{Buckets, Rate, network_of};
 use crate::limit::replicas;
 use crate::reply::Refusal;
+use crate::users::hash_new_password;
 
 const WINDOW: Duration = Duration::from_secs(15 * 60);
 /// The failures that one address is allowed for one name, and for all names together.
@@ -32,7 +33,7 @@ type Throttles<'a> = [((IpAddr, Option<&'a str>), Rate); 2];
 pub(crate) struct Passwords {
     store: Arc<Store>,
     failures: Buckets,
-    hashers: Semaphore,
+    hashers: Arc<Semaphore>,
     key: hmac::Key,
     /// Keyed digests of a hash and the password that fitted it.
     remembered: Mutex<HashMap<Vec<u8>, Instant>>,
@@ -43,7 +44,7 @@ impl Passwords {
         Self {
             store,
             failures: Buckets::default(),
-            hashers: Semaphore::new(HASHERS),
+            hashers: Arc::new(Semaphore::new(HASHERS)),
             key: hmac::Key::new(hmac::HMAC_SHA256, &rand::random::<[u8; 32]>()),
             remembered: Mutex::default(),
         }
@@ -66,12 +67,7 @@ impl Passwords {
         if self.is_remembered(&throttles, digest.as_ref())? {
             return Ok(true);
         }
-        let Ok(_turn) = tokio::time::timeout(HASHER_WAIT, self.hashers.acquire()).await else {
-            return Err(Refusal::new(
-                StatusCode::SERVICE_UNAVAILABLE,
-                "too many passwords are waiting to be checked",
-            ));
-        };
+        let _turn = self.turn_to_hash().await?;
         // A request that was ahead in the queue may have brought the same password.
         if self.is_remembered(&throttles, digest.as_ref())? {
             return Ok(true);
@@ -87,6 +83,30 @@ impl Passwords {
             self.remember(digest.as_ref());
         }
         Ok(is_right)
+    }
+
+    /// Hashes a password that someone has chosen. Call it before a transaction, which would hold up every other writer.
+    pub(crate) async fn hash_new(&self, password: &str) -> Result<String, Refusal> {
+        let turn = self.turn_to_hash().await?;
+        let password = Zeroizing::new(password.to_owned());
+        let hashing = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            hash_new_password(&password)
+        });
+        let outcome = hashing
+            .await
+            .map_err(|_| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, "hashing failed"))?;
+        Ok(outcome?)
+    }
+
+    async fn turn_to_hash(&self) -> Result<OwnedSemaphorePermit, Refusal> {
+        match tokio::time::timeout(HASHER_WAIT, self.hashers.clone().acquire_owned()).await {
+            Ok(Ok(turn)) => Ok(turn),
+            _ => Err(Refusal::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "too many passwords are waiting to be checked",
+            )),
+        }
     }
 
     fn is_remembered(&self, throttles: &Throttles<'_>, digest: &[u8]) -> Result<bool, Refusal> {

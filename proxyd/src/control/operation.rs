@@ -13,6 +13,7 @@ use serde_json::{Map, Value};
 
 use crate::config::document::from_value;
 use crate::problem::Problem;
+use crate::users::hash_new_password;
 
 /// Fields of an input that are, or may hold, a secret.
 const UNRECORDED: [&str; 3] = ["value", "password", "headers"];
@@ -30,6 +31,7 @@ pub(crate) struct Operation {
     pub(crate) input: fn() -> Schema,
     pub(crate) output: fn() -> Schema,
     is_for_users: bool,
+    sets_password: bool,
     handler: Handler,
 }
 
@@ -53,6 +55,8 @@ pub(crate) struct Asker {
 pub(crate) struct Call<'a> {
     pub(crate) store: &'a Transaction<'a>,
     pub(crate) asker: &'a Asker,
+    /// The hash of the input's `password`, for an operation that is `setting_a_password`.
+    pub(crate) password_hash: Option<String>,
     /// The handler may leave the ETag of its result here.
     pub(crate) etag: RefCell<Option<String>>,
 }
@@ -96,6 +100,7 @@ impl Operation {
             input: || schema::<In>(SchemaSettings::draft2020_12()),
             output: || schema::<Out>(SchemaSettings::draft2020_12().for_serialize()),
             is_for_users: false,
+            sets_password: false,
             handler: Box::new(handler),
         }
     }
@@ -104,6 +109,14 @@ impl Operation {
     pub(crate) fn for_users(self) -> Self {
         Self {
             is_for_users: true,
+            ..self
+        }
+    }
+
+    /// Has the input's `password` hashed before the transaction begins, since that is slow and writers take turns.
+    pub(crate) fn setting_a_password(self) -> Self {
+        Self {
+            sets_password: true,
             ..self
         }
     }
@@ -124,6 +137,8 @@ impl Operation {
                 format!("{} is for operators", self.name),
             ));
         }
+        let password = input["password"].as_str().filter(|_| self.sets_password);
+        let password_hash = password.map(hash_new_password).transpose()?;
         let work = |store: &Transaction<'_>| {
             if self.writes() {
                 store.record(&asker.sub, asker.via, self.name, &redacted(&input).to_string())?;
@@ -131,6 +146,7 @@ impl Operation {
             let call = Call {
                 store,
                 asker,
+                password_hash,
                 etag: RefCell::default(),
             };
             let value = (self.handler)(&call, input)?;

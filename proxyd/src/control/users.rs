@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::operation::{Call, Done, Operation};
 use super::page::{After, Listed, PAGE_SIZE, Page};
 use crate::problem::Problem;
-use crate::users::{add_local, display_name, hash_new_password};
+use crate::users::{add_local, display_name};
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -17,6 +17,7 @@ struct Create {
     #[schemars(example = &"ann")]
     username: String,
     #[schemars(extend("writeOnly" = true), length(min = 8))]
+    #[expect(dead_code, reason = "the handler is given its hash")]
     password: String,
     name: Option<String>,
 }
@@ -59,7 +60,8 @@ pub(super) fn operations() -> Vec<Operation> {
             "POST /v1/users 201",
             "Add a user with a password and no grants",
             create,
-        ),
+        )
+        .setting_a_password(),
         Operation::new(
             "users.get",
             "GET /v1/users/{sub} 200",
@@ -67,7 +69,7 @@ pub(super) fn operations() -> Vec<Operation> {
             get,
         )
         .for_users(),
-        Operation::new("users.update", "PATCH /v1/users/{sub} 200", "Change a user", update),
+        Operation::new("users.update", "PATCH /v1/users/{sub} 200", "Change a user", update).setting_a_password(),
         Operation::new(
             "users.delete",
             "DELETE /v1/users/{sub} 204",
@@ -84,7 +86,10 @@ fn list(call: &Call<'_>, After { after }: After) -> Result<Page<Shown>, Problem>
 }
 
 fn create(call: &Call<'_>, input: Create) -> Result<Shown, Problem> {
-    let hash = hash_new_password(&input.password)?;
+    let hash = call
+        .password_hash
+        .clone()
+        .ok_or_else(|| Problem::bad_request("give a password"))?;
     let user = add_local(call.store, &input.username, &input.name.unwrap_or_default(), hash)?;
     shown(call, user)
 }
@@ -99,11 +104,11 @@ fn get(call: &Call<'_>, Which { sub }: Which) -> Result<Shown, Problem> {
 fn update(call: &Call<'_>, input: Update) -> Result<Shown, Problem> {
     let sub = &input.sub;
     let mut user = call.store.user(sub)?.ok_or_else(no_such_user)?;
-    if let Some(password) = &input.password {
+    if let Some(hash) = &call.password_hash {
         if !sub.starts_with("local:") {
             return Err(Problem::bad_request("only a local: user has a password"));
         }
-        user.password_hash = hash_new_password(password)?;
+        user.password_hash = hash.clone();
     }
     if let Some(name) = &input.name {
         user.name = display_name(name);

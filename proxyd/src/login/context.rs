@@ -32,7 +32,6 @@ pub(super) struct Context<'a> {
 }
 
 /// The fields of the query and of the form. Where both have one, the form's counts.
-#[derive(Clone)]
 pub(super) struct Fields(BTreeMap<String, Zeroizing<String>>);
 
 impl Context<'_> {

@@ -4,19 +4,25 @@ use crackbox_store::{Grant, Transaction, now};
 use http::StatusCode;
 use serde_json::json;
 
-use super::context::{Context, Fields};
+use super::context::Context;
 use super::{page, way_back};
+use crate::auth::password::Passwords;
 use crate::auth::session_cookie;
 use crate::blocking;
 use crate::crypto::sha256_hex;
 use crate::problem::Problem;
 use crate::reply::{Refusal, Reply};
-use crate::users::{add_local, hash_new_password};
+use crate::users::add_local;
 
 const GONE: &str = "This invitation has been used, has expired, or was withdrawn.";
 
+enum Invitee {
+    User { sub: String },
+    Newcomer { username: String, password_hash: String },
+}
+
 /// Only a POST accepts the invitation, so that a link's preview does not.
-pub(super) async fn serve(context: &Context<'_>, token: &str) -> Result<Reply, Refusal> {
+pub(super) async fn serve(context: &Context<'_>, passwords: &Passwords, token: &str) -> Result<Reply, Refusal> {
     let id = sha256_hex(token.as_bytes());
     let sought = id.clone();
     let Some(invite) = blocking::read(&context.mirror.store, move |store| store.invite(&sought)).await? else {
@@ -29,29 +35,42 @@ pub(super) async fn serve(context: &Context<'_>, token: &str) -> Result<Reply, R
     if !context.is_post() {
         return Ok(form(StatusCode::OK, ""));
     }
-    let sub = context.session.map(|session| session.stored.sub.clone());
-    let fields = context.fields.clone();
-    Ok(
-        match context.write(move |store| accept(store, &id, sub, &fields)).await {
-            Ok(Some(token)) => way_back::signed_in(context, "", &token),
-            Ok(None) => way_back::go_on(context, "", "", Vec::new()),
-            Err(refusal) => form(refusal.status, &refusal.reason),
-        },
-    )
+    let accepting = async {
+        let invitee = invitee(context, passwords).await?;
+        context.write(move |store| accept(store, &id, invitee)).await
+    };
+    Ok(match accepting.await {
+        Ok(Some(token)) => way_back::signed_in(context, "", &token),
+        Ok(None) => way_back::go_on(context, "", "", Vec::new()),
+        Err(refusal) => form(refusal.status, &refusal.reason),
+    })
 }
 
-/// With no `sub`, the form's fields make a new user, and the token of their session is returned.
-fn accept(store: &Transaction<'_>, id: &str, sub: Option<String>, fields: &Fields) -> Result<Option<String>, Problem> {
+/// Whoever is signed in, or else the new user that the form describes.
+async fn invitee(context: &Context<'_>, passwords: &Passwords) -> Result<Invitee, Refusal> {
+    Ok(match context.session {
+        Some(session) => Invitee::User {
+            sub: session.stored.sub.clone(),
+        },
+        None => Invitee::Newcomer {
+            username: context.fields.text("username").into(),
+            password_hash: passwords.hash_new(context.fields.text("password")).await?,
+        },
+    })
+}
+
+/// Returns the token of a newcomer's session.
+fn accept(store: &Transaction<'_>, id: &str, invitee: Invitee) -> Result<Option<String>, Problem> {
     let invite = store
         .invite(id)?
         .ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, GONE))?;
-    let is_newcomer = sub.is_none();
-    let sub = match sub {
-        Some(sub) => sub,
-        None => {
-            let hash = hash_new_password(fields.text("password"))?;
-            add_local(store, fields.text("username"), "", hash)?.sub
-        }
+    let is_newcomer = matches!(invitee, Invitee::Newcomer { .. });
+    let sub = match invitee {
+        Invitee::User { sub } => sub,
+        Invitee::Newcomer {
+            username,
+            password_hash,
+        } => add_local(store, &username, "", password_hash)?.sub,
     };
     let held = store.grants_of(&sub)?;
     // A name that was given grants ahead of its account is not for an invitee to take.

@@ -96,7 +96,7 @@ impl LoginPages {
                 Some(session) => password::change(context, &self.auth.passwords, session).await,
                 None => Err(self.auth.ask_to_log_in(visit, context.request)),
             },
-            ("invite", token, _) => invite::serve(context, token).await,
+            ("invite", token, _) => invite::serve(context, &self.auth.passwords, token).await,
             (_, "", Some(provider)) => flow::start(context, provider).await,
             (_, "callback", Some(provider)) => flow::finish(context, provider).await,
             _ => Err(Refusal::new(StatusCode::NOT_FOUND, "no such page")),

@@ -2,7 +2,6 @@
 
 use http::StatusCode;
 use serde_json::json;
-use zeroize::Zeroizing;
 
 use super::context::Context;
 use super::{page, way_back};
@@ -12,7 +11,7 @@ use crate::auth::sessions::LiveSession;
 use crate::blocking;
 use crate::problem::Problem;
 use crate::reply::{Refusal, Reply};
-use crate::users::{hash_new_password, local_sub};
+use crate::users::local_sub;
 
 pub(super) async fn login(context: &Context<'_>, passwords: &Passwords) -> Result<Reply, Refusal> {
     let wanted = way_back::wanted(context);
@@ -77,10 +76,13 @@ pub(super) async fn change(
             "That is not your current password.",
         ));
     }
-    let password = Zeroizing::new(context.fields.text("password").to_owned());
+    let hash = match passwords.hash_new(context.fields.text("password")).await {
+        Ok(hash) => hash,
+        Err(refusal) => return Ok(page::password(refusal.status, &refusal.reason)),
+    };
     let changing = context.write(move |store| {
         let mut user = store.user(&sub)?.ok_or_else(|| Problem::bad_request("no such user"))?;
-        user.password_hash = hash_new_password(&password)?;
+        user.password_hash = hash;
         store.put_user(&user)?;
         let detail = json!({"sub": sub, "password": "…"});
         store.record(&sub, "login", "users.update", &detail.to_string())?;
