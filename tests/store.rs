@@ -441,6 +441,37 @@ fn the_originals_database_is_imported_unchanged() {
     world.arizuko("import main absent.db").exits(1).says("absent.db");
 }
 
+#[test]
+fn an_import_says_which_secrets_will_expire_and_keeps_a_tokens_context() {
+    let world = World::new();
+    let old = Connection::open(world.path("work/old.db")).unwrap();
+    old.execute_batch(
+        "CREATE TABLE secrets (scope_kind, scope_id, key, value, provider, refresh_val, expires_at);
+        INSERT INTO secrets VALUES ('user', 'github:ann', 'LATER', 'a-value', 'github', 'a-refresh', '2099-01-02T03:04:05Z'),
+            ('user', 'github:ann', 'OVER', 'a-value', 'linear', NULL, '2026-01-01T00:00:00Z'),
+            ('user', 'github:ann', 'UNDATED', 'a-value', 'notion', 'a-refresh', NULL),
+            ('user', 'github:ann', 'LASTING', 'a-value', NULL, NULL, NULL);
+        CREATE TABLE route_tokens (token_hash, jid, owner_folder, context);
+        INSERT INTO route_tokens VALUES (randomblob(32), 'web:a', 'a', 'Be brief.'), (randomblob(32), 'web:b', 'b', NULL);",
+    )
+    .unwrap();
+    let imported = world.arizuko("import main old.db").succeeds();
+    imported
+        .says(r#"LATER: it is an OAuth token of "github" that expires at 2099-01-02T03:04:05Z"#)
+        .says(r#"OVER: it is an OAuth token of "linear" that expired at 2026-01-01T00:00:00Z"#)
+        .says(r#"UNDATED: it is an OAuth token of "notion" that may expire"#)
+        .lacks("LASTING: it is")
+        .lacks("a-value")
+        .lacks("a-refresh");
+    let context_of = |folder: &str| json_of(&world, &format!("token main list {folder}"))[0]["context"].clone();
+    assert_eq!(["a", "b"].map(context_of), [json!("Be brief."), Value::Null]);
+
+    // Another import adds a context that is missing here, and replaces none.
+    old.execute_batch("UPDATE route_tokens SET context = 'Added.'").unwrap();
+    world.arizuko("import main old.db").succeeds().says("0 tokens");
+    assert_eq!(["a", "b"].map(context_of), ["Be brief.", "Added."]);
+}
+
 /// `fixtures/README.md` says what is in it.
 #[test]
 fn a_store_of_schema_1_opens_whole() {
@@ -471,7 +502,13 @@ fn a_store_of_schema_1_opens_whole() {
 
 #[test]
 fn stores_of_later_schemas_and_both_engines_open_whole() {
-    for name in ["store-3.db", "store-5.db", "postgres-1.sql"] {
+    for name in [
+        "store-3.db",
+        "store-5.db",
+        "store-6.db",
+        "postgres-1.sql",
+        "postgres-2.sql",
+    ] {
         let world = World::new();
         let fixture = std::fs::read(repository(&format!("tests/fixtures/{name}"))).unwrap();
         let mut variables = vec![("AUTH_SECRET", "fixture-key".to_owned())];
@@ -513,4 +550,5 @@ on_postgres_too!(
     keys_rotate_under_a_running_daemon_and_a_wrong_one_is_clear,
     writers_that_start_together_all_land,
     the_originals_database_is_imported_unchanged,
+    an_import_says_which_secrets_will_expire_and_keeps_a_tokens_context,
 );

@@ -62,12 +62,9 @@ impl Tokens {
             }
         }
         for (hash, stored) in stored {
-            links.entry(hash).or_insert_with(|| {
-                Arc::new(Link {
-                    stored,
-                    cutter: Arc::default(),
-                })
-            });
+            // A link that is read again keeps its open streams.
+            let cutter = links.get(&hash).map(|link| link.cutter.clone()).unwrap_or_default();
+            links.insert(hash, Arc::new(Link { stored, cutter }));
         }
         Ok(())
     }

@@ -424,6 +424,27 @@ fn an_imported_link_reaches_a_backend_with_the_originals_signature() {
 }
 
 #[test]
+fn a_links_context_goes_with_each_of_its_messages() {
+    let world = World::new();
+    let router = Router::start();
+    let issued = world
+        .arizuko("token main issue webhook corp ci --context 'Only summarise.'")
+        .succeeds();
+    let token = issued
+        .stdout
+        .lines()
+        .find_map(|line| line.strip_prefix("token: "))
+        .unwrap();
+    let edge = router.edge(&world, "");
+    edge.send(&format!("POST /hook/{token}"), "with").is(204);
+    assert_eq!(router.message("with")["link_context"], "Only summarise.");
+    edge.send(&format!("POST /hook/{}", webhook(&edge)), "without").is(204);
+    assert_eq!(router.message("without").get("link_context"), None);
+    let too_long = json!({"owner_folder": "corp", "context": "x".repeat(4097)});
+    edge.api("POST /v1/route_tokens/chat", too_long).is(400);
+}
+
+#[test]
 fn replicas_share_a_links_rate_and_its_chats() {
     crate::harness::postgres::run_on_postgres(|| {
         let world = World::new();

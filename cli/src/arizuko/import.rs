@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use crackbox_policy::{Folder, Hosts, Rule};
 use crackbox_store::legacy::{OldDatabase, OldRow};
-use crackbox_store::{Effect, Scope, StoredRule, StoredSecret, Transaction};
+use crackbox_store::{Effect, Scope, StoredRule, StoredSecret, Transaction, now, timestamp};
 use zeroize::Zeroizing;
 
 use super::control::{Control, recorded};
@@ -130,6 +130,7 @@ impl Report {
                 if is_first_import && store.add_token(&token)? {
                     self.tokens += 1;
                 } else {
+                    store.add_token_context(&token)?;
                     self.present += 1;
                 }
             }
@@ -174,6 +175,9 @@ impl Report {
         }
         store.set_secret(&secret)?;
         self.secrets += 1;
+        if let Some(warning) = expiry_warning(row) {
+            self.remarks.push(format!("will stop working: {label}: {warning}"));
+        }
         if secret.hosts.is_empty() {
             self.remarks.push(format!(
                 "stored but not in use: {label}: import again with --domain {}=HOST",
@@ -212,6 +216,26 @@ fn old_rule(row: &OldRow) -> Result<StoredRule> {
         created_at: row.time("created_at"),
         ..StoredRule::new(&folder, Effect::Allow, &rule, &row.text("created_by"))
     })
+}
+
+/// The original renews the OAuth tokens among its secrets. Only their present values come along.
+fn expiry_warning(row: &OldRow) -> Option<String> {
+    let has_end = !row.bytes("expires_at").is_empty();
+    if !has_end && row.bytes("refresh_val").is_empty() {
+        return None;
+    }
+    let end = row.time("expires_at");
+    let when = if !has_end {
+        "may expire".into()
+    } else if end <= now() {
+        format!("expired at {}", timestamp(end))
+    } else {
+        format!("expires at {}", timestamp(end))
+    };
+    Some(format!(
+        "it is an OAuth token of {:?} that {when}, and is not renewed here; set a lasting key in its place",
+        row.text("provider")
+    ))
 }
 
 fn old_secret(row: &OldRow, keys: &[Zeroizing<String>], hosts: &HashMap<&str, Vec<String>>) -> Result<StoredSecret> {

@@ -65,6 +65,9 @@ pub(super) struct Terms {
     /// End it after this long, as in 30m, 8h or 7d
     #[arg(long, value_name = "TIME", value_parser = crackbox::load::seconds)]
     ttl: Option<u32>,
+    /// Instructions for whoever reads its messages
+    #[arg(long, short, value_name = "TEXT")]
+    context: Option<String>,
 }
 
 impl Verb {
@@ -104,7 +107,13 @@ impl Verb {
 impl Terms {
     /// The input that both kinds of link share.
     fn input(&self, folder: &str, suffix: Option<&str>) -> Value {
-        json!({"owner_folder": self.owner, "target_folder": folder, "jid_suffix": suffix, "ttl": self.ttl})
+        json!({
+            "owner_folder": self.owner,
+            "target_folder": folder,
+            "jid_suffix": suffix,
+            "ttl": self.ttl,
+            "context": self.context,
+        })
     }
 }
 
@@ -132,6 +141,8 @@ pub(super) fn old_token(row: &OldRow) -> Result<RouteToken> {
         owner_folder: owner_folder.as_str().into(),
         created_at: row.time("created_at"),
         expires_at: None,
+        // PostgreSQL cannot store a NUL.
+        context: row.text("context").replace('\0', ""),
     })
 }
 

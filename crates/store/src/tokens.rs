@@ -16,6 +16,8 @@ pub struct RouteToken {
     pub owner_folder: String,
     pub created_at: i64,
     pub expires_at: Option<i64>,
+    /// The issuer's instructions for whoever reads the link's messages. It may be empty.
+    pub context: String,
 }
 
 #[derive(Clone, Copy)]
@@ -36,6 +38,7 @@ impl Transaction<'_> {
             owner_folder,
             created_at,
             expires_at,
+            context,
         } = token;
         let ended = "SELECT token_hash FROM route_tokens WHERE owner_folder = $1 AND expires_at <= $2";
         for mut row in self.sql.query(ended, &[owner_folder.into(), now().into()])? {
@@ -55,12 +58,23 @@ impl Transaction<'_> {
             owner_folder.into(),
             (*created_at).into(),
             (*expires_at).into(),
+            context.into(),
         ];
         let added = self.sql.execute(
-            "INSERT INTO route_tokens VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING",
+            "INSERT INTO route_tokens VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT DO NOTHING",
             &row,
         )?;
         self.announce(added, Topic::Tokens, token_hash)
+    }
+
+    /// Gives a stored token the context of `token`, if it has none.
+    pub fn add_token_context(&self, token: &RouteToken) -> Result<()> {
+        let statement = "UPDATE route_tokens SET context = $2 WHERE token_hash = $1 AND context = '' AND $2 <> ''";
+        let changed = self
+            .sql
+            .execute(statement, &[(&token.token_hash).into(), (&token.context).into()])?;
+        self.announce(changed, Topic::Tokens, &token.token_hash)?;
+        Ok(())
     }
 
     pub fn delete_token(&self, hash: &str) -> Result<bool> {
@@ -90,6 +104,7 @@ impl Transaction<'_> {
                 owner_folder: row.text()?,
                 created_at: row.integer()?,
                 expires_at: row.integer().ok(),
+                context: row.text()?,
             })
         };
         let rows = self.sql.query(&statement, &[value.into(), now().into()])?;

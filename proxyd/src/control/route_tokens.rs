@@ -17,6 +17,8 @@ use crate::problem::Problem;
 
 /// A folder's tier is the number of slashes in it.
 const LAST_MINTING_TIER: usize = 2;
+/// Every link's context is kept in memory, and goes with each of its messages.
+const MAX_CONTEXT: usize = 4096;
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -29,6 +31,8 @@ struct ChatLink {
     jid_suffix: Option<String>,
     /// Seconds until it ends; by default it does not.
     ttl: Option<NonZeroU32>,
+    /// Instructions for whoever reads its messages, which carry them as link_context.
+    context: Option<String>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -45,6 +49,8 @@ struct Webhook {
     jid_suffix: Option<String>,
     /// Seconds until it ends; by default it does not.
     ttl: Option<NonZeroU32>,
+    /// Instructions for whoever reads its messages, which carry them as link_context.
+    context: Option<String>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -85,6 +91,8 @@ struct Shown {
     owner_folder: String,
     created_at: String,
     expires_at: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    context: Option<String>,
 }
 
 pub(super) fn operations() -> Vec<Operation> {
@@ -127,6 +135,7 @@ fn webhook(call: &Call<'_>, hook: Webhook) -> Result<Minted, Problem> {
         target_folder: hook.target_folder,
         jid_suffix: hook.jid_suffix,
         ttl: hook.ttl,
+        context: hook.context,
     };
     mint(call, link, Some(hook.source_label))
 }
@@ -158,6 +167,7 @@ fn mint(call: &Call<'_>, wanted: ChatLink, source: Option<String>) -> Result<Min
         owner_folder: owner.to_string(),
         created_at,
         expires_at: wanted.ttl.map(|ttl| created_at + i64::from(ttl.get())),
+        context: checked_context(wanted.context)?,
     };
     call.store.add_token(&stored)?;
     let origin = &call.asker.origin;
@@ -205,6 +215,14 @@ fn checked_label(label: &str) -> Result<&str, Problem> {
         ));
     }
     Ok(label)
+}
+
+fn checked_context(context: Option<String>) -> Result<String, Problem> {
+    let context = unless_blank(context).unwrap_or_default();
+    if context.len() > MAX_CONTEXT || context.contains('\0') {
+        return Err(Problem::bad_request("a context is text of up to 4,096 bytes"));
+    }
+    Ok(context)
 }
 
 fn unless_blank(text: Option<String>) -> Option<String> {
@@ -279,6 +297,7 @@ impl From<RouteToken> for Shown {
             owner_folder: token.owner_folder,
             created_at: timestamp(token.created_at),
             expires_at: token.expires_at.map(timestamp),
+            context: unless_blank(Some(token.context)),
         }
     }
 }

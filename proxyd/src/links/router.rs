@@ -16,14 +16,18 @@ pub(super) fn new_id(kind: &str) -> String {
 }
 
 pub(super) fn message(id: &str, link: &Link, sender: &str, sender_name: &str, content: &str) -> Value {
-    json!({
+    let mut message = json!({
         "id": id,
         "chat_jid": link.stored.jid,
         "sender": sender,
         "sender_name": sender_name,
         "content": content,
         "timestamp": now(),
-    })
+    });
+    if !link.stored.context.is_empty() {
+        message["link_context"] = link.stored.context.as_str().into();
+    }
+    message
 }
 
 /// A message is never sent twice: after a failure, its sender decides whether to try again.

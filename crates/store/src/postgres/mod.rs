@@ -16,7 +16,10 @@ use crate::error::{Result, StoreError};
 use crate::sql::{Row, Sql, Value};
 
 /// A released migration never changes. The schema's version is the number applied.
-const MIGRATIONS: [&str; 1] = [include_str!("../../../../migrations/postgres/0001_schema.sql")];
+const MIGRATIONS: [&str; 2] = [
+    include_str!("../../../../migrations/postgres/0001_schema.sql"),
+    include_str!("../../../../migrations/postgres/0002_rotation.sql"),
+];
 /// Our own schema keeps our tables from those of whatever else uses the database.
 const SETTINGS: &str = "SET search_path = crackbox; SET lock_timeout = '10s'; SET statement_timeout = '14s';
     SET idle_in_transaction_session_timeout = '20s'; SET client_min_messages = warning; LISTEN crackbox";
