@@ -45,8 +45,7 @@ impl Reloader {
             .write()
             .replace_all(Source::Sites, settings.sites.clone());
         self.settings.replace(settings.clone());
-        // A store that is down does not fail a reload.
-        let _ = self.sessions.sign_again();
+        self.sessions.sign_again();
         Ok(())
     }
 }

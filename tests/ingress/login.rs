@@ -76,11 +76,7 @@ fn a_session_begins_is_used_and_ends() {
             .map(|()| scope.spawn(refresh))
             .map(|thread| thread.join().unwrap())
     });
-    assert!(
-        tokens
-            .iter()
-            .all(|answer| answer.field("set-cookie").is_empty() && answer.json()["expires_in"] == 3600)
-    );
+    assert!(tokens.iter().all(|answer| answer.json()["expires_in"] == 3600));
     let bearer = format!("Authorization: Bearer {}", tokens[0].json()["token"].as_str().unwrap());
     assert_eq!(
         edge.ask(&format!("GET /auth/me\n{bearer}")).is(200).json()["sub"],

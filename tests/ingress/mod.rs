@@ -11,6 +11,7 @@ mod login;
 mod operation;
 mod providers;
 mod resources;
+mod rotation;
 mod routing;
 mod tls;
 

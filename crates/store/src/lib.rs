@@ -49,7 +49,7 @@ pub use self::routes::{RouteFilter, StoredRoute};
 pub use self::rules::{Effect, StoredRule};
 pub use self::seal::Resealed;
 pub use self::secrets::{Scope, StoredSecret};
-pub use self::sessions::Session;
+pub use self::sessions::{Rotation, Session};
 pub use self::store::{FILE_NAME, Store};
 pub use self::tokens::{RouteToken, TokenFilter};
 pub use self::transaction::Transaction;

@@ -1,8 +1,9 @@
-//! The sessions of signed-in users. Each is known by the hash of its token, which is never stored.
+//! The sessions of signed-in users. Each is known by the hash of its first token. No token is stored.
 
 use crate::changes::Topic;
 use crate::clock::now;
 use crate::error::Result;
+use crate::sql::Row;
 use crate::transaction::Transaction;
 
 /// The most sessions that one user has. Beyond this, their oldest are ended.
@@ -17,6 +18,16 @@ pub struct Session {
     /// The host that it was handed on to, or empty.
     pub host: String,
     pub expires_at: i64,
+    /// `None` while it has its first cookie, as a new session does.
+    pub rotation: Option<Rotation>,
+}
+
+/// The last time that a session's cookie was replaced.
+#[derive(Clone)]
+pub struct Rotation {
+    pub cookie_hash: String,
+    pub previous_hash: String,
+    pub at: i64,
 }
 
 impl Transaction<'_> {
@@ -27,6 +38,7 @@ impl Transaction<'_> {
             parent,
             host,
             expires_at,
+            ..
         } = session;
         self.sql
             .execute("DELETE FROM sessions WHERE expires_at <= $1", &[now().into()])?;
@@ -35,24 +47,31 @@ impl Transaction<'_> {
         let ended = self.sql.execute(&trim, &[sub.into(), (MAX_SESSIONS - 1).into()])?;
         self.announce(ended, Topic::People, sub)?;
         let row = [id.into(), sub.into(), parent.into(), host.into(), (*expires_at).into()];
-        self.sql
-            .execute("INSERT INTO sessions VALUES ($1, $2, $3, $4, $5)", &row)?;
+        self.sql.execute(
+            "INSERT INTO sessions (id, sub, parent, host, expires_at) VALUES ($1, $2, $3, $4, $5)",
+            &row,
+        )?;
         Ok(())
     }
 
     /// The session with this id, unless it has ended.
     pub fn session(&self, id: &str) -> Result<Option<Session>> {
         let statement = "SELECT * FROM sessions WHERE id = $1 AND expires_at > $2";
-        let Some(mut row) = self.sql.optional(statement, &[id.into(), now().into()])? else {
-            return Ok(None);
-        };
-        Ok(Some(Session {
-            id: row.text()?,
-            sub: row.text()?,
-            parent: row.text()?,
-            host: row.text()?,
-            expires_at: row.integer()?,
-        }))
+        let row = self.sql.optional(statement, &[id.into(), now().into()])?;
+        row.map(read_session).transpose()
+    }
+
+    pub fn rotate_session(&self, session: &Session, rotation: &Rotation) -> Result<()> {
+        let statement = "UPDATE sessions SET cookie_hash = $2, previous_hash = $3, rotated_at = $4 WHERE id = $1";
+        let row = [
+            (&session.id).into(),
+            (&rotation.cookie_hash).into(),
+            (&rotation.previous_hash).into(),
+            rotation.at.into(),
+        ];
+        let changed = self.sql.execute(statement, &row)?;
+        self.announce(changed, Topic::People, &session.sub)?;
+        Ok(())
     }
 
     /// Ends the session `id` and those that were handed on from it. With no `id`, it ends all of the user's.
@@ -64,4 +83,25 @@ impl Transaction<'_> {
         self.announce(ended, Topic::People, sub)?;
         Ok(())
     }
+}
+
+fn read_session(mut row: Row) -> Result<Session> {
+    Ok(Session {
+        id: row.text()?,
+        sub: row.text()?,
+        parent: row.text()?,
+        host: row.text()?,
+        expires_at: row.integer()?,
+        rotation: read_rotation(&mut row)?,
+    })
+}
+
+fn read_rotation(row: &mut Row) -> Result<Option<Rotation>> {
+    let rotation = Rotation {
+        cookie_hash: row.text()?,
+        previous_hash: row.text()?,
+        at: row.integer()?,
+    };
+    let has_happened = !rotation.cookie_hash.is_empty();
+    Ok(has_happened.then_some(rotation))
 }

@@ -6,6 +6,7 @@ mod caller;
 mod forward;
 pub(crate) mod password;
 pub(crate) mod prompt;
+pub(crate) mod rotation;
 pub(crate) mod session_cookie;
 pub(crate) mod sessions;
 

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use crackbox_store::{Session, StoreError, Transaction, now};
 use http::request::Parts;
 
+use super::rotation::{SessionCookie, Standing};
 use super::sessions::{LiveSession, Sessions};
 use crate::cookies;
 use crate::crypto::{random_token, sha256_hex};
@@ -21,14 +22,19 @@ pub(super) async fn find(
     visit: &Visit<'_>,
     request: &Parts,
 ) -> Result<Option<Arc<LiveSession>>, StoreError> {
-    if let Some(session) = in_cookie(sessions, request, main_name(visit)).await?
+    if let Some(session) = in_cookie(sessions, visit, request, main_name(visit)).await?
         && session.stored.host.is_empty()
     {
         return Ok(Some(session));
     }
-    let handed = in_cookie(sessions, request, &host_only_name(visit, "session")).await?;
+    let handed = in_cookie(sessions, visit, request, &host_only_name(visit, "session")).await?;
     // What was handed to another host never opens the control plane.
     Ok(handed.filter(|session| session.stored.host == *visit.visitor.host && !routes.is_central(visit)))
+}
+
+/// The main cookie of a request.
+pub(crate) fn main_of<'a>(visit: &Visit<'_>, request: &'a Parts) -> Option<SessionCookie<'a>> {
+    cookies::get(&request.headers, main_name(visit)).map(SessionCookie::new)
 }
 
 /// Stores the session of a login, and returns its token.
@@ -40,6 +46,7 @@ pub(crate) fn begin(store: &Transaction<'_>, sub: &str) -> Result<String, StoreE
         parent: String::new(),
         host: String::new(),
         expires_at: now() + SESSION_SECONDS,
+        rotation: None,
     })?;
     Ok(token)
 }
@@ -53,16 +60,22 @@ pub(crate) fn begin_handed(store: &Transaction<'_>, parent: Session, host: &str)
         parent: parent.id,
         host: host.into(),
         expires_at: parent.expires_at,
+        rotation: None,
     })?;
     Ok(token)
 }
 
 /// The `Set-Cookie` lines for the main cookie. An empty token clears it.
 pub(crate) fn set_main(visit: &Visit<'_>, token: &str) -> Vec<String> {
+    set_main_for(visit, token, seconds_for(token))
+}
+
+/// The same, for a cookie that is to last `seconds`.
+pub(crate) fn set_main_for(visit: &Visit<'_>, token: &str, seconds: i64) -> Vec<String> {
     let login = &visit.settings.login;
     let host = &*visit.visitor.host;
     let is_https = visit.visitor.is_https || (login.is_https() && login.public_host() == Some(host));
-    let line = cookies::set(main_name(visit), token, seconds_for(token), is_https);
+    let line = cookies::set(main_name(visit), token, seconds, is_https);
     match &login.cookie_domain {
         Some(domain) if login.is_in_cookie_domain(host) => {
             // One for the host alone, from before the domain was set, would clash with it.
@@ -87,14 +100,29 @@ pub(crate) fn host_only_name(visit: &Visit<'_>, purpose: &str) -> String {
     format!("{prefix}proxyd_{purpose}")
 }
 
+/// The session of the cookie `name`. A cookie that was replaced before the grace period ends its session.
 async fn in_cookie(
     sessions: &Arc<Sessions>,
+    visit: &Visit<'_>,
     request: &Parts,
     name: &str,
 ) -> Result<Option<Arc<LiveSession>>, StoreError> {
-    match cookies::get(&request.headers, name) {
-        Some(token) => sessions.find(&sha256_hex(token.as_bytes())).await,
-        None => Ok(None),
+    let Some(cookie) = cookies::get(&request.headers, name).map(SessionCookie::new) else {
+        return Ok(None);
+    };
+    let grace = visit.settings.login.refresh_grace();
+    let is_reused = |session: &LiveSession| cookie.standing(&session.stored, now(), grace) == Standing::Reused;
+    let remembered = match sessions.find(&cookie.session_id).await? {
+        Some(session) if is_reused(&session) => session,
+        found => return Ok(found),
+    };
+    // Another replica may have just handed this cookie out, so only the store can tell that it is an old one.
+    match sessions.read_again(remembered).await? {
+        Some(session) if is_reused(&session) => {
+            sessions.revoke(session).await?;
+            Ok(None)
+        }
+        found => Ok(found),
     }
 }
 

@@ -54,12 +54,40 @@ impl Sessions {
         if let Some(session) = known {
             return Ok((now() < session.stored.expires_at).then_some(session));
         }
-        let _reader = self.readers.acquire().await;
-        let sessions = self.clone();
         let id = id.to_owned();
-        tokio::task::spawn_blocking(move || sessions.load(&id))
-            .await
-            .unwrap_or(Ok(None))
+        self.off_the_worker(move |sessions| sessions.load(&id)).await
+    }
+
+    /// The session as the store has it now.
+    pub(super) async fn read_again(
+        self: &Arc<Self>,
+        session: Arc<LiveSession>,
+    ) -> Result<Option<Arc<LiveSession>>, StoreError> {
+        self.off_the_worker(move |sessions| {
+            sessions.refresh_user(&session.stored.sub)?;
+            sessions.load(&session.stored.id)
+        })
+        .await
+    }
+
+    /// Ends a session whose old cookie has come back, with all that was handed on from it.
+    pub(super) async fn revoke(self: &Arc<Self>, session: Arc<LiveSession>) -> Result<(), StoreError> {
+        self.off_the_worker(move |sessions| {
+            let Session { id, sub, .. } = &session.stored;
+            sessions.store.write(|store| {
+                if store.session(id)?.is_some() {
+                    store.record(
+                        sub,
+                        "login",
+                        "sessions.delete",
+                        r#"{"why":"an old cookie was used again"}"#,
+                    )?;
+                }
+                store.end_sessions(sub, Some(id))
+            })?;
+            sessions.refresh_user(sub)
+        })
+        .await
     }
 
     pub(crate) fn refresher(&self) -> Refresher<'_> {
@@ -69,10 +97,36 @@ impl Sessions {
         }
     }
 
-    /// Signs every session's identity again, since a reload may have brought a new key. Blocks.
-    pub(crate) fn sign_again(&self) -> Result<(), StoreError> {
+    /// Signs every identity again, since a reload may have brought a new key. It needs no store, which may be down.
+    pub(crate) fn sign_again(&self) {
+        let _turn = self.turn.lock();
+        let signer = &self.settings.get().signer;
+        self.by_id.write().retain(|_, session| {
+            let Some(identity) = session.identity.signed_by(signer) else {
+                return false;
+            };
+            *session = Arc::new(LiveSession {
+                stored: session.stored.clone(),
+                identity,
+                cutter: session.cutter.clone(),
+            });
+            true
+        });
+    }
+
+    async fn off_the_worker<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let _reader = self.readers.acquire().await;
+        let sessions = self.clone();
+        let working = tokio::task::spawn_blocking(move || work(&sessions));
+        working.await.unwrap_or(Err(StoreError::Shape))
+    }
+
+    fn refresh_user(&self, sub: &str) -> Result<(), StoreError> {
         let refresher = self.refresher();
-        self.store.read(|store| refresher.refresh(store, |_| true))
+        self.store.read(|store| refresher.refresh(store, |other| other == sub))
     }
 
     fn load(&self, id: &str) -> Result<Option<Arc<LiveSession>>, StoreError> {

@@ -11,6 +11,8 @@ const TAKEN_NAMES: [&str; 10] = [
     "login", "logout", "refresh", "me", "verify", "invite", "password", "callback", "local", "unix",
 ];
 
+const DEFAULT_REFRESH_GRACE: u32 = 60;
+
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Login {
@@ -21,6 +23,7 @@ pub(crate) struct Login {
     pub(crate) host_prefix: bool,
     /// Other origins that a login may return to.
     pub(crate) return_origins: Vec<String>,
+    refresh_grace: Option<u32>,
     #[serde(skip)]
     pub(crate) providers: Vec<Provider>,
 }
@@ -105,6 +108,11 @@ impl Login {
             _ => authority,
         };
         Some(host.trim_matches(['[', ']']))
+    }
+
+    /// For how many seconds a session's cookie still counts after a refresh has replaced it.
+    pub(crate) fn refresh_grace(&self) -> u32 {
+        self.refresh_grace.unwrap_or(DEFAULT_REFRESH_GRACE)
     }
 
     pub(crate) fn is_https(&self) -> bool {

@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use aws_lc_rs::hmac;
+use base64::prelude::*;
 use crackbox_store::now;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use parking_lot::RwLock;
@@ -62,6 +64,7 @@ pub(crate) enum Login {
 pub(crate) struct Logins {
     key: DecodingKey,
     signing_key: EncodingKey,
+    deriving_key: hmac::Key,
     validation: Validation,
     /// Tokens that passed, with their ends.
     cache: RwLock<HashMap<String, (i64, Login)>>,
@@ -91,6 +94,7 @@ impl Logins {
         Some(Self {
             signing_key: EncodingKey::from_secret(secret.as_bytes()).ok()?,
             key: DecodingKey::from_secret(secret.as_bytes()).ok()?,
+            deriving_key: hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()),
             validation,
             cache: RwLock::default(),
         })
@@ -140,6 +144,13 @@ impl Logins {
             proxyd_session: Some(session),
         };
         jsonwebtoken::encode(&Header::default(), &claims, &self.signing_key).ok()
+    }
+
+    /// A secret that follows from `seed` on every replica, and that nobody else can work out.
+    pub(crate) fn derive_secret(&self, purpose: &str, seed: &str) -> String {
+        // No JWT has a line break, so this is never the signature of one.
+        let tag = hmac::sign(&self.deriving_key, format!("{purpose}\n{seed}").as_bytes());
+        BASE64_URL_SAFE_NO_PAD.encode(tag)
     }
 
     pub(crate) fn issue_ticket(&self, purpose: &str, content: &impl Serialize, seconds: i64) -> Option<String> {

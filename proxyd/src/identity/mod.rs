@@ -122,6 +122,11 @@ impl Identity {
         }))
     }
 
+    /// The same caller under another key.
+    pub(crate) fn signed_by(&self, signer: &Signer) -> Option<Arc<Self>> {
+        Self::new(&self.sub, &self.name, self.groups.clone(), signer)
+    }
+
     pub(crate) fn is_operator(&self) -> bool {
         self.groups.iter().any(|group| group == OPERATOR)
     }

@@ -7,6 +7,7 @@ mod invite;
 mod page;
 mod password;
 mod provider;
+mod refresh;
 mod session;
 mod way_back;
 
@@ -90,7 +91,7 @@ impl LoginPages {
                 password::login(context, &self.auth.passwords).await
             }
             _ if !is_central => Err(Refusal::new(StatusCode::NOT_FOUND, "no such page on this origin")),
-            ("refresh", "", _) if context.is_post() => session::refresh(context),
+            ("refresh", "", _) if context.is_post() => refresh::serve(context).await,
             ("logout" | "refresh", "", _) => Err(Refusal::not_a_post()),
             ("password", "", _) => match context.session {
                 Some(session) => password::change(context, &self.auth.passwords, session).await,

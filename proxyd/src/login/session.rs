@@ -1,4 +1,4 @@
-//! The pages for a login that exists: who it is, a token for it, and its end.
+//! The pages for a login that exists: who it is, and its end.
 
 use http::StatusCode;
 use http::request::Parts;
@@ -12,8 +12,6 @@ use crate::message::query_pairs;
 use crate::reply::{self, Refusal, Reply};
 use crate::reserved_headers::{AUTHENTICATED_USER, GROUPS, NAME};
 use crate::visit::Visit;
-
-const TOKEN_SECONDS: u32 = 3600;
 
 pub(super) fn me(visit: &Visit<'_>, caller: &Caller) -> Result<Reply, Refusal> {
     let identity = caller.identity.as_ref().ok_or_else(no_login)?;
@@ -49,17 +47,6 @@ pub(super) fn verify(visit: &Visit<'_>, mut request: Parts, caller: &Caller) -> 
     headers.insert(NAME, identity.fields.name.clone());
     headers.insert(GROUPS, identity.fields.groups.clone());
     Ok(reply)
-}
-
-/// Gives a browser a login token. Its cookie stays as it is, so any number of tabs may do this at once.
-pub(super) fn refresh(context: &Context<'_>) -> Result<Reply, Refusal> {
-    let session = context.session.ok_or_else(no_login)?;
-    let logins = &context.visit.settings.logins;
-    let token = logins
-        .mint(&session.identity, &session.stored.id, TOKEN_SECONDS)
-        .ok_or_else(no_login)?;
-    let answer = json!({"token": token, "token_type": "Bearer", "expires_in": TOKEN_SECONDS});
-    Ok(reply::json(StatusCode::OK, &answer))
 }
 
 /// Ends the login that the caller's session came from, and so every session that was handed on from it.
