@@ -34,6 +34,7 @@ mod sandbox_job;
 mod sandbox_links;
 mod sandbox_network;
 mod sandbox_secrets;
+mod secret_sources;
 mod secrets;
 mod seeing;
 mod server_names;

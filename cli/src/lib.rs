@@ -4,6 +4,7 @@ mod admin_client;
 mod approvals;
 mod arizuko;
 mod command;
+mod config_folder;
 mod confine;
 mod dry_run;
 mod env_file;

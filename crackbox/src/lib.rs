@@ -51,7 +51,9 @@ pub use door::capture::Capture;
 pub use profile::Profile;
 pub use proxy_variables::proxy_variables;
 pub use refusal::DenyStyle;
-pub use secret::{Secret, SecretError, SecretOptions, SecretSpec, SecretValue};
+pub use secret::{
+    Lease, Renewable, Renewables, Secret, SecretError, SecretOptions, SecretSpec, SecretValue, Source, SourceError,
+};
 pub use tenants::{Overlay, Placeholders, Tenancy};
 pub use upstream::proxy::UpstreamProxy;
 

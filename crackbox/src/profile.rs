@@ -45,6 +45,12 @@ impl Profile {
         admission.is_per_request() || self.secrets().any(|secret| secret.is_for(admission.target()))
     }
 
+    /// Whether a secret of `target` has a value that is renewed.
+    pub(crate) fn renews_for(&self, target: &Target) -> bool {
+        self.secrets()
+            .any(|secret| secret.renewal.is_some() && secret.is_for(target))
+    }
+
     /// The hosts of its exclusive secrets.
     pub(crate) fn exclusive_scopes(&self) -> impl Iterator<Item = &Rule> {
         self.secrets().flat_map(Secret::exclusive_scopes)

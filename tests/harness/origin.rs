@@ -228,6 +228,12 @@ async fn answer(request: Request<Incoming>, state: Arc<State>) -> Result<Respons
             state.produced.fetch_add(65_536, Ordering::Relaxed);
             data(&[b'x'; 65_536])
         }))),
+        // It takes only the key that follows in the path, and echoes every request that it has had.
+        ("needs", key) => {
+            let has_key = parts.headers.get("x-api-key").is_some_and(|sent| sent == key);
+            let all = state.seen.lock().concat();
+            reply.status(if has_key { 200 } else { 401 }).body(body::full(all))
+        }
         ("redirect", _) => reply
             .status(302)
             .header("location", "http://other.test/followed")

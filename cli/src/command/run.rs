@@ -107,6 +107,9 @@ impl Sandboxing {
     pub(super) fn add_to(&self, settings: &mut Settings, planted: &mut PlantedLinks) -> Result<()> {
         self.policy.add_to(settings)?;
         self.sandbox.add_to(settings);
+        for path in self.container.writable_paths() {
+            links::suspect_writable(planted, path);
+        }
         check_for_sandbox(settings, planted)?;
         // It is done here, since opening a store may start a thread.
         #[cfg(target_os = "linux")]
@@ -118,10 +121,13 @@ impl Sandboxing {
 
     pub(super) fn confine(&self, launch: Launch) -> Result<Ending> {
         let summary = launch.summary.clone();
+        let renewables = launch.settings.renewables.clone();
         let ending = match self.container.image {
-            Some(_) => confine::in_container(launch, &self.container, &self.sidecar)?,
-            None => confine::in_namespaces(launch)?,
+            Some(_) => confine::in_container(launch, &self.container, &self.sidecar),
+            None => confine::in_namespaces(launch),
         };
+        renewables.finish();
+        let ending = ending?;
         summary.print();
         Ok(ending)
     }

@@ -79,13 +79,14 @@ pub(super) struct Serve {
 impl Serve {
     pub(super) fn run(self) -> Result<ExitCode, Failure> {
         guard_memory();
-        let plan = self.plan().or_exit(BAD_USAGE)?;
+        let settings = self.policy.settings().or_exit(BAD_USAGE)?;
+        let plan = Plan::new(&settings).or_exit(BAD_USAGE)?;
+        let renewables = settings.renewables.clone();
+        // They hold the text of every list.
+        drop(settings);
         self.serve(plan).or_exit(FAILED)?;
+        renewables.finish();
         Ok(ExitCode::SUCCESS)
-    }
-
-    fn plan(&self) -> Result<Plan> {
-        Plan::new(&self.policy.settings()?)
     }
 
     /// Starts the daemon, and returns once a signal has stopped it.

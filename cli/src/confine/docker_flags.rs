@@ -57,6 +57,15 @@ pub(crate) struct SidecarFlags {
 }
 
 impl ContainerFlags {
+    /// The paths of the host that the container can write to.
+    pub(crate) fn writable_paths(&self) -> impl Iterator<Item = &str> {
+        self.volume.iter().filter_map(|volume| {
+            let (source, rest) = volume.split_once(':')?;
+            let is_read_only = rest.split([':', ',']).skip(1).any(|option| option == "ro");
+            (source.starts_with(['/', '.']) && !is_read_only).then_some(source)
+        })
+    }
+
     pub(super) fn options(&self) -> ContainerOptions {
         ContainerOptions {
             image: self.image.as_deref().unwrap_or_default().trim().into(),

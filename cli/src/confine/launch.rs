@@ -11,16 +11,16 @@ use crackbox_sandbox::{Access, FileWishes, Home, PlantedLinks, Roots, Spec};
 
 use super::masking::Masking;
 use super::notices;
-use crate::approvals;
 use crate::instance::Instance;
 use crate::policy::Destination;
 use crate::policy::{Plan, Settings};
 use crate::summary::Summary;
 use crate::terminal::say;
+use crate::{approvals, config_folder};
 
 pub(crate) struct Launch {
     pub(crate) plan: Plan,
-    pub(super) settings: Settings,
+    pub(crate) settings: Settings,
     /// The links that no path of this run may pass.
     pub(crate) planted: PlantedLinks,
     command: Vec<OsString>,
@@ -122,6 +122,8 @@ impl Launch {
         } else {
             Home::Shared
         };
+        let mut protect = confinement.protect.clone();
+        protect.extend(config_folder::by_default());
         Spec {
             command: self.command.clone(),
             passed_variables: confinement.env.clone(),
@@ -130,7 +132,7 @@ impl Launch {
                 write: confinement.write.clone(),
                 hide: confinement.hide.clone(),
                 expose: confinement.expose.clone(),
-                protect: confinement.protect.clone(),
+                protect,
                 state: self.state.clone(),
                 home,
             },

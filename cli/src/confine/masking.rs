@@ -1,6 +1,7 @@
 //! Answers a sandbox's questions about the run's secrets, so that it never holds their values.
 
 use std::cmp::Reverse;
+use std::sync::Arc;
 
 use crackbox::{Profile, Secret};
 use crackbox_sandbox::Secrets;
@@ -20,11 +21,24 @@ impl Secrets for Masking {
     }
 
     fn are_in(&self, content: &[u8]) -> bool {
-        self.0.secrets().any(|secret| secret.is_in(content))
+        let versions = self.versions();
+        self.every_secret(&versions).any(|secret| secret.is_in(content))
     }
 
     fn mask(&self, text: &[u8]) -> Vec<u8> {
-        mask_all(self.0.secrets().collect(), text)
+        let versions = self.versions();
+        mask_all(self.every_secret(&versions).collect(), text)
+    }
+}
+
+impl Masking {
+    /// The values that were renewed during the run.
+    fn versions(&self) -> Vec<Arc<Secret>> {
+        self.0.secrets().flat_map(Secret::versions).collect()
+    }
+
+    fn every_secret<'a>(&'a self, versions: &'a [Arc<Secret>]) -> impl Iterator<Item = &'a Secret> {
+        self.0.secrets().chain(versions.iter().map(Arc::as_ref))
     }
 }
 

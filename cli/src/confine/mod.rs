@@ -13,6 +13,7 @@ mod shared_daemon;
 mod sidecar;
 mod sidecar_process;
 mod sidecar_protocol;
+mod sidecar_source;
 
 use std::process::ExitCode;
 

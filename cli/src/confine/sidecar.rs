@@ -1,7 +1,7 @@
-//! Joins a container to the proxy in its sidecar: briefs it, and relays its audit, its questions and the store's changes.
+//! Joins a container to the proxy in its sidecar: briefs it, and relays its audit, its questions, its renewals and the store's changes.
 
 use anyhow::Result;
-use crackbox::{Asker, AuditSink, Desk, Overlay, Question};
+use crackbox::{Asker, AuditSink, Desk, Overlay, Question, Renewables};
 use crackbox_sandbox::docker::{Conversation, Docker, SidecarPlace, SidecarProxy};
 use crackbox_sandbox::{Backend, Ending};
 use futures_util::{Stream, StreamExt, stream};
@@ -13,7 +13,7 @@ use super::sidecar_protocol::{Briefing, FromSidecar, ToSidecar, line};
 use crate::policy::{HOST_ALIAS, Settings};
 
 /// These name files of this machine, or concern the command alone.
-const LOCAL_KEYS: [&str; 11] = [
+const LOCAL_KEYS: [&str; 12] = [
     "audit",
     "data-dir",
     "env",
@@ -22,6 +22,7 @@ const LOCAL_KEYS: [&str; 11] = [
     "hide",
     "home",
     "instance",
+    "secret-from",
     "upstream-ca",
     "user",
     "write",
@@ -29,6 +30,9 @@ const LOCAL_KEYS: [&str; 11] = [
 
 /// Each is a connection that the sidecar holds, so its own limit bounds their number.
 type NumberedQuestion = (u64, Question);
+
+/// A value's name, and whether an origin refused it. The sidecar has one of these open for each value at most.
+type Renewal = (String, bool);
 
 pub(crate) fn run(launch: Launch, container: &ContainerFlags, sidecar: &SidecarFlags) -> Result<Ending> {
     let _answers = launch.open_for_answers()?;
@@ -71,6 +75,7 @@ impl SidecarProxy for Launch {
                 .secrets()
                 .map(|secret| (secret.name().into(), secret.value().expose().into()))
                 .collect(),
+            leases: self.settings.renewables.lend(),
             folder: self.plan.place.folder.as_ref().map(|folder| folder.as_str().into()),
             overlay: stored.map(|stored| stored.overlay.clone()).unwrap_or_default(),
             roots: self.plan.roots.clone(),
@@ -97,15 +102,22 @@ impl SidecarProxy for Launch {
         });
         let (asked, questions) = mpsc::unbounded_channel();
         let answers = answers(questions, self.desk.as_ref().map(Desk::asker));
+        let (due, wanted) = mpsc::unbounded_channel();
+        let answers = stream::select(answers, renewals(wanted, self.settings.renewables));
         let mut audit = self.audit;
         Ok(Conversation {
-            hear: Box::new(move |lines| hear(&lines, &mut audit, &asked)),
+            hear: Box::new(move |lines| hear(&lines, &mut audit, &asked, &due)),
             news: stream::select(changes, answers).map(|news| line(&news)).boxed_local(),
         })
     }
 }
 
-fn hear(lines: &[u8], audit: &mut Option<AuditSink>, asked: &mpsc::UnboundedSender<NumberedQuestion>) {
+fn hear(
+    lines: &[u8],
+    audit: &mut Option<AuditSink>,
+    asked: &mpsc::UnboundedSender<NumberedQuestion>,
+    due: &mpsc::UnboundedSender<Renewal>,
+) {
     let mut records = Vec::new();
     for message in serde_json::Deserializer::from_slice(lines)
         .into_iter()
@@ -113,6 +125,9 @@ fn hear(lines: &[u8], audit: &mut Option<AuditSink>, asked: &mpsc::UnboundedSend
     {
         match message {
             FromSidecar::Record(record) => records.push(*record),
+            FromSidecar::Renewal { renew, was_refused } => {
+                let _ = due.send((renew, was_refused));
+            }
             FromSidecar::Question(number, question) => {
                 let _ = asked.send((number, question));
             }
@@ -121,6 +136,20 @@ fn hear(lines: &[u8], audit: &mut Option<AuditSink>, asked: &mpsc::UnboundedSend
     if let Some(audit) = audit {
         audit(&records);
     }
+}
+
+/// A slow source holds up no other.
+fn renewals(mut wanted: mpsc::UnboundedReceiver<Renewal>, renewables: Renewables) -> impl Stream<Item = ToSidecar> {
+    let renew = move |(name, was_refused): Renewal| {
+        let renewables = renewables.clone();
+        async move {
+            let lease = renewables.lend_again(&name, was_refused).await;
+            ToSidecar::Renewal(name, lease)
+        }
+    };
+    stream::poll_fn(move |context| wanted.poll_recv(context))
+        .map(renew)
+        .buffer_unordered(usize::MAX)
 }
 
 /// All questions are open at once, and each is answered when the user decides it.

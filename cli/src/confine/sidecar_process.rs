@@ -16,6 +16,7 @@ use tokio::sync::oneshot;
 
 use super::limits::{DRAIN_DEADLINE, MAX_WORKERS};
 use super::sidecar_protocol::{Briefing, FromSidecar, ToSidecar, line};
+use super::sidecar_source::Host;
 use crate::listen::{bind, bind_dns};
 use crate::policy::{Plan, Settings, laid_over};
 
@@ -26,6 +27,10 @@ type Waiting = Arc<Mutex<HashMap<u64, oneshot::Sender<bool>>>>;
 
 pub(crate) fn serve_as_sidecar() -> Result<()> {
     let (briefing, settings) = read_briefing().context("the sidecar's image is of another version")?;
+    let host = Host::default();
+    for (name, lease) in briefing.leases {
+        settings.renewables.insert(&name, host.source(&name), lease);
+    }
     let mut plan = Plan::with_values(&settings, &|name, _| {
         Ok(briefing.values.get(name).map(|value| SecretValue::new(value)))
     })?;
@@ -72,6 +77,7 @@ pub(crate) fn serve_as_sidecar() -> Result<()> {
     {
         match news {
             ToSidecar::Overlay(overlay) => apply(&overlay)?,
+            ToSidecar::Renewal(name, answer) => host.deliver(&name, answer),
             ToSidecar::Answer(number, allows) => {
                 if let Some(held) = waiting.lock().remove(&number) {
                     let _ = held.send(allows);

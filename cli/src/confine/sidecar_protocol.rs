@@ -3,10 +3,10 @@
 //! The sidecar reads a [`Briefing`] and a line of settings, and answers with its CA certificate as a string. It then
 //! writes lines of [`FromSidecar`] and reads lines of [`ToSidecar`] until its input closes.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::Ipv4Addr;
 
-use crackbox::{Overlay, Question, Record};
+use crackbox::{Lease, Overlay, Question, Record, SourceError};
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +18,8 @@ pub(super) struct Briefing {
     pub(super) address: Ipv4Addr,
     pub(super) subnet: Ipv4Net,
     pub(super) values: HashMap<String, String>,
+    /// The values that the sidecar must ask for again.
+    pub(super) leases: BTreeMap<String, Lease>,
     pub(super) folder: Option<String>,
     pub(super) overlay: Overlay,
     pub(super) roots: String,
@@ -28,6 +30,11 @@ pub(super) struct Briefing {
 pub(super) enum FromSidecar {
     Record(Box<Record>),
     Question(u64, Question),
+    /// Asks for the next lease of the value of this name.
+    Renewal {
+        renew: String,
+        was_refused: bool,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -35,6 +42,7 @@ pub(super) enum ToSidecar {
     Overlay(Overlay),
     /// Whether the question of that number is allowed.
     Answer(u64, bool),
+    Renewal(String, Result<Lease, SourceError>),
 }
 
 pub(super) fn line(message: &impl Serialize) -> Vec<u8> {

@@ -2,13 +2,14 @@
 
 use std::fs::File;
 use std::path::Path;
+use std::process::Command;
 use std::sync::Arc;
 
 use anyhow::Result;
 use crackbox::load::{Opener, Settings};
 use crackbox_sandbox::{Access, PlantedLinks};
 
-use crate::links;
+use crate::{config_folder, links};
 
 pub(crate) struct CheckedFiles(pub(crate) PlantedLinks);
 
@@ -19,6 +20,14 @@ impl Opener for CheckedFiles {
 
     fn open_secret(&self, what: &str, path: &Path) -> Result<File> {
         self.0.open(what, path, Access::ReadSecret)
+    }
+
+    fn is_users_own(&self, path: &Path) -> bool {
+        config_folder::holds(path) && !self.0.is_in_reach(path)
+    }
+
+    fn command_outside(&self, line: &str, has_terminal: bool) -> Result<Command> {
+        self.0.command_outside(line, has_terminal)
     }
 }
 

@@ -27,7 +27,10 @@ pub(crate) struct PolicyFlags {
     /// Give the sandbox a placeholder in the variable NAME, swap the real value in for these hosts, and allow them
     #[arg(long, value_name = "NAME@HOST[:PORT][,HOST…]")]
     secret: Vec<String>,
-    /// Also swap in header:FIELD, path, query, body or plain-http; exclusive refuses other credentials; user:NAME names your own login to it; no-allow adds no rule
+    /// Take a secret's value from a file, which is read again when it changes, or from a command that runs outside
+    #[arg(long, value_name = "NAME=file:PATH|NAME=command:LINE")]
+    secret_from: Vec<String>,
+    /// Also swap in header:FIELD, path, query, body or plain-http; exclusive refuses other credentials; user:NAME names your own login to it; no-allow adds no rule; ttl:TIME runs its command again after that time
     #[arg(long, value_name = "NAME=OPTION[,OPTION…]")]
     secret_option: Vec<String>,
     /// Choose a secret's placeholder, for clients that check a token's shape
@@ -111,6 +114,7 @@ impl PolicyFlags {
         settings.add("allow-from", &self.allow_from);
         settings.add("deny-from", &self.deny_from);
         settings.add("secret", &self.secret);
+        settings.add("secret-from", &self.secret_from);
         settings.add("secret-option", &self.secret_option);
         settings.add("placeholder", &self.placeholder);
         settings.add("preset", &self.preset);

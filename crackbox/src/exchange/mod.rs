@@ -1,6 +1,7 @@
 //! One HTTP request and its reply: decide, swap, send, scrub, record.
 
 mod judge;
+mod renewed;
 mod scanned;
 mod websocket;
 
@@ -16,6 +17,7 @@ use hyper::body::Body as _;
 use hyper::upgrade::OnUpgrade;
 
 use self::judge::Judge;
+use self::renewed::Renewed;
 use crate::audit::{Entry, Via};
 use crate::gate::client::Client;
 use crate::gate::permission::Permission;
@@ -101,34 +103,52 @@ async fn forward(
 
     let host = host_field(&parts, target)?;
     headers::prepare_request(&mut parts, host, upgrade.is_some());
-    let mut scrubber = None;
-    if !profile.secrets.is_empty() {
-        if same_server::is_possible(&profile, target) {
-            Box::pin(same_server::check(&profile, upstream, target, &mut parts)).await?;
-        }
-        let swapper = Swapper::new(&profile.secrets, target, transport == Transport::Tls, entry);
-        scrubber = swapper.swap_head(&mut parts)?;
-        if swapper.swaps_body() {
-            body = Box::pin(swapper.swap_body(&mut parts, body)).await.map_err(explain)?;
-        }
-        body = swapper.watch_body(&parts, body);
+    if same_server::is_possible(&profile, target) {
+        Box::pin(same_server::check(&profile, upstream, target, &mut parts)).await?;
+    }
+    let mut renewed = None;
+    if profile.renews_for(target) {
+        renewed = Some(Box::pin(Renewed::of(&profile, target, &parts, &mut body)).await?);
     }
 
-    let origin = Origin {
-        scope: profile.pool_scope.scope(),
-        target: target.clone(),
-        transport,
+    // It goes round a second time only if the origin refused a value, and that was then renewed.
+    let (mut response, scrubber) = loop {
+        let secrets = renewed.as_ref().map_or(&profile.secrets, |renewed| &renewed.secrets);
+        let mut scrubber = None;
+        if !secrets.is_empty() {
+            let swapper = Swapper::new(secrets, target, transport == Transport::Tls, entry);
+            scrubber = swapper.swap_head(&mut parts)?;
+            if swapper.swaps_body() {
+                body = Box::pin(swapper.swap_body(&mut parts, body)).await.map_err(explain)?;
+            }
+            body = swapper.watch_body(&parts, body);
+        }
+
+        let origin = Origin {
+            scope: profile.pool_scope.scope(),
+            target: target.clone(),
+            transport,
+        };
+        let route = || upstream.route(&profile.policy, &admission);
+        let pool = upstream.pool(&client.worker);
+        let (response, address) = pool
+            .send(origin, Request::from_parts(parts, body), CONNECT_TIMEOUT, route)
+            .await
+            .map_err(explain)?;
+        if let Some(address) = address {
+            permission.note_address(address);
+        }
+        client.confirm(&permission, &profile)?;
+
+        let mut again = None;
+        if let Some(renewed) = &mut renewed {
+            again = Box::pin(renewed.after(response.status())).await?;
+        }
+        match again {
+            Some(request) => (parts, body) = request.into_parts(),
+            None => break (response, scrubber),
+        }
     };
-    let route = || upstream.route(&profile.policy, &admission);
-    let pool = upstream.pool(&client.worker);
-    let (mut response, address) = pool
-        .send(origin, Request::from_parts(parts, body), CONNECT_TIMEOUT, route)
-        .await
-        .map_err(explain)?;
-    if let Some(address) = address {
-        permission.note_address(address);
-    }
-    client.confirm(&permission, &profile)?;
 
     if let Some(uri) = &judged_uri
         && upgrade.is_some()

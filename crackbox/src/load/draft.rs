@@ -106,6 +106,7 @@ impl<D: DataFolder> Draft<D> {
                 }
             }
             "secret" => self.secrets.add_secrets(value)?,
+            "secret-from" => self.secrets.set_origin(value)?,
             "secret-option" => self.secrets.set_options(value)?,
             "placeholder" => self.secrets.set_placeholder(value)?,
             "upstream-ca" => self.trust(Path::new(value), opener)?,

@@ -10,6 +10,7 @@ use super::audit_file::Destination;
 use super::keys::{self, Shape};
 use super::opener::text_of;
 use super::settings::{Setting, Settings};
+use super::sources::{Origin, below_home};
 
 pub(super) const MAX_FILES: usize = 256;
 
@@ -17,13 +18,13 @@ impl Settings {
     /// Adds the settings of a policy file that the user named.
     pub fn load(&mut self, path: &Path) -> Result<()> {
         self.main_file = Some(path.into());
-        self.add_file("--policy", path)
+        self.add_file("--policy", path, true)
     }
 
     /// Adds the settings of the files that `path` includes, and then its own. No file is read twice.
     ///
-    /// `what` is the flag or key that named it.
-    fn add_file(&mut self, what: &str, path: &Path) -> Result<()> {
+    /// `what` is the flag or key that named it, and `is_users_choice` is false if a project's file had a say in that.
+    fn add_file(&mut self, what: &str, path: &Path, is_users_choice: bool) -> Result<()> {
         if self.files.iter().any(|known| real_path(known) == real_path(path)) {
             return Ok(());
         }
@@ -31,18 +32,32 @@ impl Settings {
         self.files.push(path.to_owned());
 
         let text = text_of(self.opener.open_settings(what, path), path)?;
+        let is_users_own = is_users_choice && self.opener.is_users_own(path);
         let mut own = Vec::new();
         for setting in parse(path, &text)? {
             if setting.key == "include" {
-                self.add_file("include", Path::new(&setting.value))
+                self.add_file("include", Path::new(&setting.value), is_users_own)
                     .with_context(|| setting.origin())?;
             } else {
+                ensure!(
+                    is_users_own || !is_for_user_alone(&setting),
+                    "{}: this {} acts outside the sandbox, so a project's policy cannot have it; \
+                     give it as a flag, or in a file in ~/.config/crackbox that no sandbox can write",
+                    setting.origin(),
+                    setting.key
+                );
                 own.push(setting);
             }
         }
         self.list.extend(own);
         Ok(())
     }
+}
+
+/// Whether a setting would have crackbox run a command.
+fn is_for_user_alone(setting: &Setting) -> bool {
+    let (_, origin) = setting.value.split_once('=').unwrap_or_default();
+    setting.key == "secret-from" && matches!(Origin::parse(origin), Ok(Origin::Command(_)))
 }
 
 fn real_path(path: &Path) -> PathBuf {
@@ -94,6 +109,11 @@ impl Reader<'_> {
                 let path = self.locate(text.trim());
                 self.add(key, path.to_string_lossy().into_owned(), place);
             }
+            (DeValue::String(text), _) if key == "secret-from" => {
+                let whole = format!("{prefix}{text}");
+                let (name, origin) = whole.split_once('=').unwrap_or((&whole, ""));
+                self.add(key, format!("{name}={}", self.locate_origin(origin)), place);
+            }
             (DeValue::String(text), _) => self.add(key, format!("{prefix}{text}"), place),
             (DeValue::Integer(seconds), _) if key == "ask-timeout" => self.add(key, seconds.to_string(), place),
             (DeValue::Array(items), Shape::List | Shape::Paths | Shape::Pairs(_)) => {
@@ -142,13 +162,16 @@ impl Reader<'_> {
 
     /// A path in the file starts at the home folder if it begins with `~`, and else at the file's own folder.
     fn locate(&self, path: &str) -> PathBuf {
-        if let Ok(below_home) = Path::new(path).strip_prefix("~")
-            && let Some(home) = std::env::home_dir()
-        {
-            return home.join(below_home);
-        }
         let folder = self.path.parent().unwrap_or(Path::new(""));
-        folder.join(path)
+        below_home(path).unwrap_or_else(|| folder.join(path))
+    }
+
+    /// The same for the path in `file:PATH`. Any other text stays as it is.
+    fn locate_origin(&self, text: &str) -> String {
+        match Origin::parse(text) {
+            Ok(Origin::File(path)) => format!("file:{}", self.locate(&path.to_string_lossy()).display()),
+            _ => text.into(),
+        }
     }
 }
 

@@ -15,7 +15,7 @@ pub(super) enum Shape {
     Pairs(char),
 }
 
-const KEYS: [(&str, Shape); 27] = [
+const KEYS: [(&str, Shape); 28] = [
     ("add-host", Shape::Pairs(':')),
     ("allow", Shape::List),
     ("allow-from", Shape::Paths),
@@ -38,6 +38,7 @@ const KEYS: [(&str, Shape); 27] = [
     ("placeholder", Shape::Pairs('=')),
     ("preset", Shape::List),
     ("secret", Shape::List),
+    ("secret-from", Shape::Pairs('=')),
     ("secret-option", Shape::Pairs('=')),
     ("upstream-ca", Shape::Paths),
     ("upstream-proxy", Shape::One),

@@ -20,6 +20,7 @@ mod plan;
 mod preset;
 mod secrets;
 mod settings;
+mod sources;
 mod stored;
 mod warnings;
 
@@ -33,5 +34,6 @@ pub use self::opener::Opener;
 pub use self::place::{DataFolder, Place};
 pub use self::plan::{HOST_ALIAS, Plan};
 pub use self::settings::{Setting, Settings, pieces};
+pub use self::sources::OutsideCommand;
 pub use self::stored::{Stored, laid_over};
 pub use self::warnings::voided_rules;

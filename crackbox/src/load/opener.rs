@@ -3,8 +3,9 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
+use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use crackbox_relay::text_file;
 
 /// Far more than any policy or bundle of roots, and little enough to hold in memory.
@@ -18,6 +19,16 @@ pub trait Opener: Send + Sync {
     fn open_settings(&self, what: &str, path: &Path) -> Result<File>;
     /// Opens a file that holds a secret's value.
     fn open_secret(&self, what: &str, path: &Path) -> Result<File>;
+
+    /// Whether a policy file is in the user's own configuration, where no project and no sandbox has a say.
+    fn is_users_own(&self, _path: &Path) -> bool {
+        false
+    }
+
+    /// A shell that will run `line` outside the sandbox. Unless it `has_terminal`, it leads a process group.
+    fn command_outside(&self, _line: &str, _has_terminal: bool) -> Result<Command> {
+        bail!("this program runs no commands")
+    }
 }
 
 /// Opens whatever a path leads to.

@@ -12,7 +12,7 @@ use super::audit_file::Destination;
 use super::draft::{Confinement, Draft};
 use super::environment::{secret_file, secret_from_environment};
 use super::place::{DataFolder, Place};
-use super::secrets::{Resolved, warn_of_signing_keys};
+use super::secrets::{Resolved, Values, warn_of_signing_keys};
 use super::settings::Settings;
 use super::stored::{Stored, Subscription};
 use super::warnings;
@@ -43,9 +43,9 @@ pub struct Plan<D> {
 }
 
 impl<D: DataFolder> Plan<D> {
-    /// Takes the secrets' values from the environment.
+    /// Takes the secrets' values from the environment, and from the files and commands that the settings name.
     pub fn new(settings: &Settings) -> Result<Self> {
-        Self::with_values(settings, &|name, _| secret_from_environment(name, &*settings.opener))
+        Self::make(settings, Values::Fetched)
     }
 
     /// For commands that send nothing. Each secret that a real run would have gets a dummy value.
@@ -61,9 +61,14 @@ impl<D: DataFolder> Plan<D> {
         settings: &Settings,
         value_of: &dyn Fn(&str, bool) -> Result<Option<SecretValue>>,
     ) -> Result<Self> {
+        Self::make(settings, Values::Given(value_of))
+    }
+
+    fn make(settings: &Settings, values: Values<'_>) -> Result<Self> {
         let mut draft = Draft::of(settings)?;
+        draft.confinement.hide.extend(draft.secrets.files());
         let from_store = Subscription::open(&draft.place, &mut draft.secrets)?;
-        let Resolved { secrets, rules } = draft.secrets.resolve(value_of)?;
+        let Resolved { secrets, rules } = draft.secrets.resolve(settings, values)?;
 
         let mut policy = draft.policy;
         warn_of_voiding(&policy, from_store.as_ref().map(|(_, overlay)| overlay), &rules);

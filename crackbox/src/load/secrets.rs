@@ -1,14 +1,19 @@
-//! Gathers `--secret`, `--secret-option` and `--placeholder` into secrets.
+//! Gathers `--secret`, `--secret-from`, `--secret-option` and `--placeholder` into secrets.
 //!
 //! A mistyped flag may hold the key itself, so errors here quote little.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use crackbox_policy::Rule;
 
+use super::duration;
+use super::environment::{file_source, secret_from_environment};
 use super::preset::Preset;
-use super::settings::pieces;
+use super::settings::{Settings, pieces};
+use super::sources::Origin;
 use crate::{Placeholders, Profile, Secret, SecretOptions, SecretValue};
 
 /// A name with a longer word in it is more likely a key than a variable.
@@ -28,6 +33,19 @@ struct Declaration {
     adds_no_rule: bool,
     /// Asked for by name and not only by a preset, so its variable must be set.
     is_required: bool,
+    /// Where the value is from, if not from the variable.
+    origin: Option<Origin>,
+    /// How long a command's output is used.
+    ttl: Option<Duration>,
+}
+
+/// How a plan comes by its secrets' values.
+#[derive(Clone, Copy)]
+pub(super) enum Values<'a> {
+    /// From the environment, and from the sources that the settings name.
+    Fetched,
+    /// From a function, which is given a secret's name and whether the plan fails without its value.
+    Given(&'a dyn Fn(&str, bool) -> Result<Option<SecretValue>>),
 }
 
 #[derive(Default)]
@@ -74,13 +92,34 @@ impl Declarations {
         Ok(())
     }
 
+    pub(super) fn set_origin(&mut self, value: &str) -> Result<()> {
+        const FORM: &str = "write NAME=file:PATH or NAME=command:LINE";
+        let (name, origin) = value.split_once('=').context(FORM)?;
+        self.entry(name).context(FORM)?.origin = Some(Origin::parse(origin)?);
+        Ok(())
+    }
+
+    /// The files that `--secret-from` names.
+    pub(super) fn files(&self) -> Vec<PathBuf> {
+        let mut files = Vec::new();
+        for declaration in self.0.values() {
+            if let Some(Origin::File(path)) = &declaration.origin {
+                files.push(path.clone());
+            }
+        }
+        files
+    }
+
     pub(super) fn set_options(&mut self, value: &str) -> Result<()> {
-        const FORM: &str = "write NAME=OPTION, with header:FIELD, only-header:FIELD, path, query, body, plain-http, exclusive, user:NAME or no-allow";
+        const FORM: &str = "write NAME=OPTION, with header:FIELD, only-header:FIELD, path, query, body, plain-http, exclusive, user:NAME, ttl:TIME or no-allow";
         let (name, options) = value.split_once('=').context(FORM)?;
         let declaration = self.entry(name).context(FORM)?;
         for option in pieces(options) {
             if option.to_ascii_lowercase().replace('_', "-") == "no-allow" {
                 declaration.adds_no_rule = true;
+            } else if let Some(time) = option.to_ascii_lowercase().strip_prefix("ttl:") {
+                let seconds = duration::seconds(time).map_err(anyhow::Error::msg)?;
+                declaration.ttl = Some(Duration::from_secs(seconds.into()));
             } else if declaration.options.set(option).is_err() {
                 bail!(FORM);
             }
@@ -93,7 +132,7 @@ impl Declarations {
     /// A `--secret` overrides a stored secret. Otherwise the stored one is used, with any `--placeholder` for it.
     pub(super) fn reconcile_with(&mut self, stored: &mut Placeholders) {
         for (name, declaration) in &self.0 {
-            if declaration.is_required {
+            if declaration.is_required || declaration.origin.is_some() {
                 stored.remove(name);
             }
         }
@@ -107,15 +146,19 @@ impl Declarations {
     }
 
     /// Gives each secret its value. One that only a preset asked for is left out if it has none.
-    pub(super) fn resolve(self, value_of: &dyn Fn(&str, bool) -> Result<Option<SecretValue>>) -> Result<Resolved> {
+    pub(super) fn resolve(self, settings: &Settings, values: Values<'_>) -> Result<Resolved> {
         let mut resolved = Resolved::default();
         for (name, declaration) in self.0 {
             let shown = quotable(&name);
             ensure!(
                 !declaration.scopes.is_empty(),
-                "{shown} has a placeholder or an option but no host; add --secret {shown}@HOST"
+                "{shown} has a placeholder, a source or an option but no host; add --secret {shown}@HOST"
             );
-            let Some(value) = value_of(&name, declaration.is_required)? else {
+            let first = match values {
+                Values::Fetched => declaration.fetch(&name, settings)?,
+                Values::Given(value_of) => value_of(&name, declaration.is_required || declaration.origin.is_some())?,
+            };
+            let Some(value) = first else {
                 ensure!(
                     !declaration.is_required,
                     "the variable {shown} of a --secret is empty or not set; export it first"
@@ -128,13 +171,16 @@ impl Declarations {
                     resolved.rules.push((name.clone(), scope.clone()));
                 }
             }
-            let secret = Secret::new(
+            let mut secret = Secret::new(
                 &name,
                 value,
                 declaration.placeholder,
                 declaration.scopes,
                 declaration.options,
             )?;
+            if let Some(renewable) = settings.renewables.get(&name) {
+                secret.renew_from(renewable);
+            }
             resolved.secrets.push(secret);
         }
         Ok(resolved)
@@ -149,6 +195,28 @@ impl Declarations {
             return None;
         }
         Some(self.0.entry(name.into()).or_default())
+    }
+}
+
+impl Declaration {
+    /// The first value. If there can be later ones, their source is added to the renewables of `settings`.
+    fn fetch(&self, name: &str, settings: &Settings) -> Result<Option<SecretValue>> {
+        let Settings { opener, renewables, .. } = settings;
+        let shown = quotable(name);
+        ensure!(
+            self.ttl.is_none() || matches!(self.origin, Some(Origin::Command(_))),
+            "the ttl of {shown} says when its command is run again; add --secret-from {shown}=command:LINE"
+        );
+        if let Some(origin) = &self.origin {
+            let started = renewables.get_or_start(name, || Ok(origin.source(opener, self.ttl)));
+            let renewable = started.with_context(|| format!("secret {shown}"))?;
+            return Ok(Some((*renewable.latest()).clone()));
+        }
+        let value = secret_from_environment(name, &**opener)?;
+        if let Some(source) = value.as_ref().and_then(|value| file_source(name, value, opener)) {
+            renewables.get_or_start(name, || Ok(source))?;
+        }
+        Ok(value)
     }
 }
 

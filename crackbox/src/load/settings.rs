@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::opener::{AnyFile, Opener};
+use crate::Renewables;
 
 /// One value of a flag, or of the key of the same name.
 #[derive(Clone, Serialize, Deserialize)]
@@ -25,6 +26,8 @@ pub struct Settings {
     pub main_file: Option<PathBuf>,
     /// Opens every file that the settings name for reading.
     pub opener: Arc<dyn Opener>,
+    /// The sources that have been started. Every plan that is made from these settings shares them.
+    pub renewables: Renewables,
 }
 
 impl Setting {
@@ -60,6 +63,7 @@ impl Settings {
             files: Vec::new(),
             main_file: None,
             opener,
+            renewables: Renewables::default(),
         }
     }
 

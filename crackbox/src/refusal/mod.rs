@@ -57,11 +57,17 @@ pub(crate) enum Refusal {
     Upstream(#[from] UpstreamError),
     #[error("{0}")]
     Unscrubbable(&'static str),
+    /// A credential could not be renewed.
+    #[error("{0}")]
+    NoValue(String),
 }
 
 impl Refusal {
     pub(crate) fn is_denial(&self) -> bool {
-        !matches!(self, Self::Unresolved(_) | Self::Upstream(_) | Self::Unscrubbable(_))
+        !matches!(
+            self,
+            Self::Unresolved(_) | Self::Upstream(_) | Self::Unscrubbable(_) | Self::NoValue(_)
+        )
     }
 
     pub(crate) fn is_silent(&self, style: DenyStyle) -> bool {

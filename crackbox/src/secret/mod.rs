@@ -8,12 +8,15 @@ mod decode;
 mod echo;
 mod encoding;
 pub(crate) mod exclusive;
+pub(crate) mod exposed;
 mod fields;
 mod gather;
 mod grpc;
 mod inspect;
 pub(crate) mod kept_in;
 pub(crate) mod placeholder;
+mod renewable;
+mod renewables;
 pub(crate) mod replace;
 mod rewrite;
 pub(crate) mod scrub;
@@ -22,6 +25,7 @@ mod spec;
 mod stored;
 pub(crate) mod swap;
 pub(crate) mod unswapped;
+mod versions;
 pub(crate) mod websocket;
 
 use std::fmt;
@@ -33,9 +37,12 @@ use zeroize::Zeroizing;
 
 use self::echo::Matcher;
 use self::kept_in::KeptIn;
+pub use self::renewable::{Lease, Renewable, Source, SourceError};
+pub use self::renewables::Renewables;
 use self::replace::Pair;
 pub use self::spec::SecretSpec;
 use self::unswapped::Traces;
+use self::versions::Renewal;
 
 const MAX_LENGTH: usize = 16 * 1024;
 /// A shorter placeholder would turn up by chance in ordinary text.
@@ -80,7 +87,11 @@ pub struct Secret {
     matcher: Arc<Matcher>,
     /// Replaces what `matcher` finds with the placeholder.
     scrub: Arc<Pair>,
+    /// The same for the values that it had before it was renewed.
+    replaced: Vec<Arc<Pair>>,
     wide_forms: OnceLock<Vec<stored::WideForm>>,
+    /// If this is set, `value` is only the first, and requests get the latest version.
+    pub(crate) renewal: Option<Renewal>,
 }
 
 /// Names a secret, and never holds its value.
@@ -108,6 +119,10 @@ impl SecretValue {
 
     pub fn expose(&self) -> &str {
         &self.0
+    }
+
+    pub(crate) fn fits_in_header(&self) -> bool {
+        is_one_line(&self.0)
     }
 }
 
@@ -138,7 +153,9 @@ impl Secret {
             swap,
             matcher,
             scrub,
+            replaced: Vec::new(),
             wide_forms: OnceLock::new(),
+            renewal: None,
         })
     }
 
@@ -186,7 +203,7 @@ fn check_parts(real: &str, placeholder: &str, scopes: &[Rule]) -> Result<(), &'s
             "its value must be one line, and a private key signs requests and is never sent, so it cannot be swapped",
         );
     }
-    if real.len() > MAX_LENGTH || real.contains(char::is_control) {
+    if !is_one_line(real) {
         return Err("its value must be one line of at most 16 KiB, since it is sent in a header");
     }
     let is_printable = placeholder.bytes().all(|byte| byte.is_ascii_graphic());
@@ -200,6 +217,10 @@ fn check_parts(real: &str, placeholder: &str, scopes: &[Rule]) -> Result<(), &'s
         return Err("it has no host; write NAME@HOST");
     }
     Ok(())
+}
+
+fn is_one_line(value: &str) -> bool {
+    value.len() <= MAX_LENGTH && !value.contains(char::is_control)
 }
 
 impl fmt::Debug for SecretValue {

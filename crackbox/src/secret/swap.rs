@@ -57,7 +57,11 @@ impl<'a> Swapper<'a> {
 
     /// Returns the scrubber that the reply must pass through, if the host has any secret.
     pub(crate) fn swap_head(&self, request: &mut request::Parts) -> Result<Option<Scrubber>, Refusal> {
-        let mut scrubs: Vec<Arc<Pair>> = self.of_host().map(|secret| secret.scrub.clone()).collect();
+        let mut scrubs: Vec<Arc<Pair>> = Vec::new();
+        for secret in self.of_host() {
+            scrubs.push(secret.scrub.clone());
+            scrubs.extend_from_slice(&secret.replaced);
+        }
         if !scrubs.is_empty() {
             if self.of_host().any(|secret| secret.options.exclusive) {
                 exclusive::check(&self.of_host().collect::<Vec<_>>(), request)?;

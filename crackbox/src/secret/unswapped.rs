@@ -157,6 +157,21 @@ impl Place<'_> {
     }
 }
 
+impl Secret {
+    /// Whether `request` has the placeholder in its head, or could have it in a body in which it is swapped.
+    pub(crate) fn may_be_in(&self, request: &http::request::Parts) -> bool {
+        let is_in = |text: &[u8]| self.traces.find_in(text).is_some();
+        let is_in_field =
+            |value: &[u8]| is_in(value) || basic_credentials(value).is_some_and(|(_, login)| is_in(&login));
+        self.options.body
+            || request.headers.values().any(|value| is_in_field(value.as_bytes()))
+            || request
+                .uri
+                .path_and_query()
+                .is_some_and(|text| is_in(text.as_str().as_bytes()))
+    }
+}
+
 impl Traces {
     pub(super) fn of(placeholder: &str) -> Self {
         let mut plain =

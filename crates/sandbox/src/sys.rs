@@ -137,3 +137,15 @@ pub(crate) fn is_open_for_writing(file: &std::fs::File) -> bool {
         leased.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
     }
 }
+
+/// Has `command` start with no signal blocked, and unless it `has_terminal`, in a session of its own.
+pub(crate) fn start_outside(command: &mut Command, has_terminal: bool) {
+    let prepare = move || {
+        if !has_terminal {
+            rustix::process::setsid()?;
+        }
+        Ok(SigSet::empty().thread_set_mask()?)
+    };
+    // SAFETY: both are plain system calls, which take no lock and allocate nothing.
+    unsafe { command.pre_exec(prepare) };
+}

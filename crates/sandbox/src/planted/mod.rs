@@ -4,6 +4,7 @@
 //! says that an earlier sandbox could write there. Links elsewhere are the user's own, and are followed.
 
 mod open;
+mod outside;
 mod record;
 #[cfg(test)]
 mod tests;
