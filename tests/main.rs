@@ -11,6 +11,7 @@ mod canary;
 mod clients;
 mod cluster;
 mod crashes;
+mod database;
 mod dns;
 mod dns_records;
 mod docker_job;

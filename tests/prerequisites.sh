@@ -4,7 +4,7 @@ set -eu
 venv=$1
 shift
 packages="bind9-dnsutils brotli build-essential ca-certificates caddy chromium curl docker-registry fail2ban git golang-go
-    haproxy hey iproute2 litmus nftables nginx-light node-typescript openssh-client openssh-server openssl pebble postgresql python3-venv
+    haproxy hey iproute2 litmus nftables nginx-light node-typescript openssh-client openssh-server openssl pebble pgbouncer postgresql python3-venv
     rclone tinyproxy-bin tmux wget zstd $*"
 # Glewlwyd is the OpenID provider of the tests. Its package fails to install unless a database helper comes first.
 packages="$packages dbconfig-sqlite3 glewlwyd"
@@ -34,7 +34,7 @@ if command -v dpkg-query >/dev/null; then
         as_root env DEBIAN_FRONTEND=noninteractive apt-get -o DPkg::Lock::Timeout=120 install -y -qq \
             --no-install-recommends $missing >/dev/null || echo "could not install them; tests that need them will say so"
         for service in $missing; do
-            case $service in caddy | docker-registry | fail2ban | glewlwyd | haproxy | nginx-light | openssh-server | postgresql | squid-openssl)
+            case $service in caddy | docker-registry | fail2ban | glewlwyd | haproxy | nginx-light | openssh-server | pgbouncer | postgresql | squid-openssl)
                 as_root systemctl disable "$(echo "${service%-light}" | sed 's/openssh-server/ssh/; s/-openssl//')" >/dev/null 2>&1 || true
             esac
         done

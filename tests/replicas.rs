@@ -9,7 +9,7 @@ use crate::harness::edge::{AUTH_SECRET, Edge, ORIGIN, PASSWORD};
 use crate::harness::postgres::Postgres;
 use crate::harness::{KEY, OPEN_TO_ORIGIN, Run, World, raw, wait_for, wait_until};
 
-fn on_database<'a>(command: &'a mut Command, url: &str) -> &'a mut Command {
+pub(crate) fn on_database<'a>(command: &'a mut Command, url: &str) -> &'a mut Command {
     command.envs([
         ("DATABASE_URL", url),
         ("AUTH_SECRET", AUTH_SECRET),
@@ -27,7 +27,7 @@ fn start_crackbox<'a>(world: &'a World, url: &str, name: &str, flags: &str) -> D
     }
 }
 
-fn start_proxyd<'a>(world: &'a World, url: &str, name: &str) -> Edge<'a> {
+pub(crate) fn start_proxyd<'a>(world: &'a World, url: &str, name: &str) -> Edge<'a> {
     let mut proxyd = world.proxyd(json!([{"path": "/", "backend": ORIGIN, "auth": "user"}]), "");
     world.edge_from(on_database(&mut proxyd, url).env("DATA_DIR", world.path(name)))
 }

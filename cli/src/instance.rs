@@ -131,7 +131,11 @@ impl Instance {
                 .recursive(true)
                 .mode(0o700)
                 .create(&self.folder);
-            return Ok(Arc::new(Store::connect(&url, self.key_source())?));
+            return Ok(Arc::new(Store::connect_with(
+                &url,
+                &self.variables()?,
+                self.key_source(),
+            )?));
         }
         let is_new = !self.has_store();
         let store = Store::open(&self.folder, self.key_source())?;

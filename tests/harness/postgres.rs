@@ -105,6 +105,36 @@ impl Postgres {
         self.resume();
     }
 
+    /// Restarts so that the `rules` of `pg_hba.conf` come first, and clients' certificates are checked against `roots`.
+    pub(crate) fn take_login_rules(&mut self, rules: &str, roots: &str) {
+        let script = r#"cd data; echo "$1" > roots.pem; echo "ssl_ca_file = 'roots.pem'" >> postgresql.conf
+            { echo "$0"; cat pg_hba.conf; } > rules; mv rules pg_hba.conf"#;
+        self.command("sh".into()).args(["-c", script, rules, roots]).succeeds();
+        self.stop();
+        self.resume();
+    }
+
+    /// Starts PgBouncer before this server with these lines of `settings`, and returns it and its URL.
+    pub(crate) fn start_pooler(&self, settings: &str) -> (Running, String) {
+        let port = raw::free_port();
+        let file = format!(
+            "[databases]\npostgres = host={} port={} user=postgres\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
+            listen_port = {port}\nunix_socket_dir =\nauth_type = any\n{settings}\n",
+            self.address, self.port
+        );
+        std::fs::write(self.folder.path().join("pooler.ini"), file).unwrap();
+        let pooler = self.command("/usr/sbin/pgbouncer".into()).arg("pooler.ini").start();
+        pooler.line_after("process up");
+        (pooler, format!("postgres://postgres@127.0.0.1:{port}/postgres"))
+    }
+
+    /// A `psql` that runs what is typed into it.
+    pub(crate) fn session(&self) -> Running {
+        self.command(self.programs.join("psql"))
+            .args([&self.url(), "-At"])
+            .start()
+    }
+
     pub(crate) fn dump(&self) -> String {
         self.command(self.programs.join("pg_dump"))
             .arg(self.url())

@@ -104,7 +104,7 @@ fn copy_to_postgres(instance: &Instance, url: Option<String>, force: bool) -> Re
     );
     let source = Store::open(&instance.folder, instance.key_source())?;
     Authority::deposit(&instance.folder, &source)?;
-    let target = Store::connect(&url, instance.key_source())?;
+    let target = Store::connect_with(&url, &instance.variables()?, instance.key_source())?;
     let rows = fill(&target, &usable_content(&source)?, force)?;
     print(&format!(
         "copied {rows} rows; give every replica DATABASE_URL and this instance's keys\n"

@@ -72,6 +72,15 @@ impl InstanceDaemon {
             env_file.get("DATABASE_URL") == self.instance.database_url()?.as_ref(),
             "the daemon reads DATABASE_URL from {folder}/.env alone; put it there"
         );
+        if env_file.contains_key("DATABASE_URL") {
+            // Without this check, a PGSSLMODE of the shell's would be lost on the way.
+            for (name, value) in self.instance.variables()? {
+                ensure!(
+                    !name.starts_with("PGSSL") || env_file.get(&name) == Some(&value),
+                    "the daemon reads {name} from {folder}/.env alone; put it there"
+                );
+            }
+        }
         let is_ready = async || self.admin.call(Method::GET, "/health", &Value::Null).await.is_ok();
         self.container.up(
             &flags.options(),

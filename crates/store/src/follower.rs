@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::store::Store;
 
 const POLL: Duration = Duration::from_millis(100);
-/// With notices, polling only makes up for one that was lost, and tells when the database is back.
+/// With notices, polling only makes up for one that was lost or that a pooler cannot pass on, and tells when the database is back.
 const POLL_WITH_NOTICES: Duration = Duration::from_millis(800);
 /// A follower rests this long after each round, so that a stream of notices is read in batches.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(5);

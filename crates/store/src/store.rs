@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use crate::bell::Bell;
 use crate::error::{Result, StoreError};
 use crate::keyring::{KeySource, random_key};
-use crate::postgres::Postgres;
+use crate::postgres::{Postgres, Variables};
 use crate::sql::Sql;
 use crate::sqlite::Sqlite;
 use crate::transaction::Transaction;
@@ -40,8 +40,15 @@ impl Store {
 
     /// The store in a PostgreSQL database, made or migrated as needed.
     pub fn connect(url: &str, keys: KeySource) -> Result<Self> {
+        let variables = std::env::vars_os()
+            .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?.into())));
+        Self::connect_with(url, &variables.collect(), keys)
+    }
+
+    /// As `connect`, with libpq's variables taken from `variables` and not from the environment.
+    pub fn connect_with(url: &str, variables: &Variables, keys: KeySource) -> Result<Self> {
         let bell = Arc::<Bell>::default();
-        let engine = Postgres::open(url, bell.clone())?;
+        let engine = Postgres::open(url, variables, bell.clone())?;
         Ok(Self::new(Engine::Postgres(Box::new(engine)), keys, Some(bell)))
     }
 

@@ -1,16 +1,22 @@
 //! The PostgreSQL engine: one connection, made again whenever it breaks. Writers take turns by an advisory lock, so
 //! revisions commit in order, and each write that others should follow ends with a NOTIFY.
+//!
+//! Nothing but LISTEN outlives a transaction, so all else works through a pooler in transaction mode.
 
+mod address;
+mod notices;
+mod parameters;
+mod password_file;
 mod session;
 mod tls;
-mod url;
 
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use self::address::{Address, Attempt};
+pub(crate) use self::parameters::Variables;
 use self::session::{Driver, Session};
-use self::url::Address;
 use crate::bell::Bell;
 use crate::error::{Result, StoreError};
 use crate::sql::{Row, Sql, Value};
@@ -21,11 +27,12 @@ const MIGRATIONS: [&str; 2] = [
     include_str!("../../../../migrations/postgres/0002_rotation.sql"),
 ];
 /// Our own schema keeps our tables from those of whatever else uses the database.
-const SETTINGS: &str = "SET search_path = crackbox; SET lock_timeout = '10s'; SET statement_timeout = '14s';
-    SET idle_in_transaction_session_timeout = '20s'; SET client_min_messages = warning; LISTEN crackbox";
+const SETTINGS: &str = "SET LOCAL search_path = crackbox; SET LOCAL lock_timeout = '10s';
+    SET LOCAL statement_timeout = '14s'; SET LOCAL idle_in_transaction_session_timeout = '20s';
+    SET LOCAL client_min_messages = warning";
 /// The lock's number is "crbx" in ASCII.
 const TAKE_TURN: &str = "SELECT pg_advisory_xact_lock(1668440696)";
-/// The time limit for connecting and for BEGIN, which wait for no other client.
+/// The time limit for BEGIN and the like, which wait for no other client.
 const QUICK: Duration = Duration::from_secs(3);
 /// The time limit for everything else, a little longer than the server's own `statement_timeout`.
 const SLOW: Duration = Duration::from_secs(15);
@@ -34,6 +41,8 @@ const REST: Duration = Duration::from_millis(500);
 
 pub(crate) struct Postgres {
     session: RefCell<Option<Session>>,
+    /// How `session` was made, until it has been asked for notices.
+    unlistened: RefCell<Option<Attempt>>,
     last_failure: RefCell<Option<(Instant, StoreError)>>,
     /// After a failed statement, the server turns COMMIT into ROLLBACK with no error.
     is_spoiled: Cell<bool>,
@@ -43,11 +52,13 @@ pub(crate) struct Postgres {
 }
 
 impl Postgres {
-    pub(crate) fn open(url: &str, bell: Arc<Bell>) -> Result<Self> {
-        let address = Address::parse(url).map_err(|why| StoreError::Invalid(format!("DATABASE_URL: {why}")))?;
+    pub(crate) fn open(url: &str, variables: &Variables, bell: Arc<Bell>) -> Result<Self> {
+        let address =
+            Address::parse(url, variables).map_err(|why| StoreError::Invalid(format!("DATABASE_URL: {why}")))?;
         let driver = Driver::start().map_err(|error| address.failure(&error))?;
         let engine = Self {
             session: RefCell::new(None),
+            unlistened: RefCell::new(None),
             last_failure: RefCell::new(None),
             is_spoiled: Cell::new(false),
             address,
@@ -98,11 +109,13 @@ impl Postgres {
         Ok(outcome)
     }
 
-    fn begin(&self, statement: &'static str) -> Result<()> {
+    fn begin(&self, begin: &str) -> Result<()> {
+        let statement = &format!("{begin}; {SETTINGS}");
+        let try_once = || self.listen_if_awaited().and_then(|()| self.batch(statement, QUICK));
         // The server may have been restarted since the last transaction.
-        if self.batch(statement, QUICK).is_err() {
+        if try_once().is_err() {
             self.connect()?;
-            self.batch(statement, QUICK)?;
+            try_once()?;
         }
         self.is_spoiled.set(false);
         Ok(())
@@ -124,15 +137,27 @@ impl Postgres {
         Ok(())
     }
 
+    /// Connects to the first server that takes us, or fails as the last one did.
     fn start_session(&self) -> Result<()> {
-        let connected = self.driver.connect(&self.address, self.bell.clone(), QUICK);
-        let session = connected.map_err(|why| self.address.failure(&why))?;
-        self.session.replace(Some(session));
-        let configured = self.batch(SETTINGS, QUICK);
-        if configured.is_err() {
-            self.session.replace(None);
+        let mut last_failure = String::new();
+        for attempt in self.address.attempts().map_err(|why| self.address.failure(&why))? {
+            match self.driver.connect(&attempt, self.bell.clone()) {
+                Ok(session) => {
+                    self.session.replace(Some(session));
+                    self.unlistened.replace(Some(attempt));
+                    return Ok(());
+                }
+                Err(why) => last_failure = why,
+            }
         }
-        configured
+        Err(self.address.failure(&last_failure))
+    }
+
+    fn listen_if_awaited(&self) -> Result<()> {
+        let Some(attempt) = self.unlistened.borrow_mut().take_if(|_| self.bell.is_awaited()) else {
+            return Ok(());
+        };
+        self.call(|session| notices::listen(&self.driver, session, &attempt, QUICK))
     }
 
     /// The schema's version. It fails if that is later than any that we know.
@@ -172,13 +197,13 @@ impl Postgres {
         Ok(())
     }
 
-    fn batch(&self, script: &'static str, limit: Duration) -> Result<()> {
+    fn batch(&self, script: &str, limit: Duration) -> Result<()> {
         self.call(|session| session.batch(&self.driver, script, limit))
     }
 
-    fn call<T>(&self, work: impl FnOnce(&mut Session) -> Result<T, session::Fault>) -> Result<T> {
+    fn call<T>(&self, work: impl FnOnce(&Session) -> Result<T, session::Fault>) -> Result<T> {
         let mut session = self.session.borrow_mut();
-        let outcome = match session.as_mut() {
+        let outcome = match session.as_ref() {
             Some(session) => work(session),
             None => Err(session::Fault::broken("the connection was lost")),
         };

@@ -1,6 +1,5 @@
 //! Blocking calls with a deadline, over the asynchronous client, which runs on a thread of its own.
 
-use std::collections::HashMap;
 use std::error::Error;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -10,13 +9,11 @@ use futures_util::TryStreamExt;
 use tokio::sync::oneshot;
 use tokio_postgres::error::Severity;
 use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
-use tokio_postgres::{AsyncMessage, Client, Statement};
+use tokio_postgres::{AsyncMessage, Client};
 
-use super::url::Address;
+use super::address::Attempt;
 use crate::bell::Bell;
 use crate::sql::{Row, Value};
-
-const MAX_PREPARED: usize = 256;
 
 type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -28,7 +25,6 @@ pub(super) struct Driver {
 
 pub(super) struct Session {
     client: Arc<Client>,
-    prepared: HashMap<String, Statement>,
     connection: tokio::task::AbortHandle,
 }
 
@@ -49,13 +45,15 @@ impl Driver {
         Ok(Self { runtime: handle, _stop })
     }
 
-    pub(super) fn connect(&self, address: &Address, bell: Arc<Bell>, limit: Duration) -> Result<Session, String> {
-        let config = address.config.clone();
-        let tls = address.tls.clone();
-        let limit = limit * config.get_hosts().len() as u32;
-        let (client, mut connection) = self
-            .wait(limit, async move { config.connect(tls).await })
-            .map_err(|fault| fault.why)?;
+    /// `bell` is rung at each notice, and when the connection ends.
+    pub(super) fn connect(&self, attempt: &Attempt, bell: Arc<Bell>) -> Result<Session, String> {
+        let config = attempt.config.clone();
+        let tls = attempt.tls.clone();
+        let connected = self.wait(attempt.limit, async move { config.connect(tls).await });
+        let (client, mut connection) = connected.map_err(|fault| match &attempt.remark {
+            Some(remark) => format!("{}; {remark}", fault.why),
+            None => fault.why,
+        })?;
         let listen = async move {
             while let Some(Ok(message)) = std::future::poll_fn(|cx| connection.poll_message(cx)).await {
                 if let AsyncMessage::Notification(_) = message {
@@ -67,7 +65,6 @@ impl Driver {
         };
         Ok(Session {
             client: client.into(),
-            prepared: HashMap::new(),
             connection: self.runtime.spawn(listen).abort_handle(),
         })
     }
@@ -90,24 +87,26 @@ impl Driver {
 }
 
 impl Session {
-    pub(super) fn batch(&self, driver: &Driver, script: &'static str, limit: Duration) -> Result<(), Fault> {
+    pub(super) fn batch(&self, driver: &Driver, script: &str, limit: Duration) -> Result<(), Fault> {
+        let script = script.to_owned();
         let client = self.client.clone();
-        driver.wait(limit, async move { client.batch_execute(script).await })
+        driver.wait(limit, async move { client.batch_execute(&script).await })
     }
 
-    /// Returns the rows, and how many were changed.
+    /// Returns the rows, and how many were changed. The statement has no name, since a pooler may give the next
+    /// transaction to a server process that has never heard of it.
     pub(super) fn run(
-        &mut self,
+        &self,
         driver: &Driver,
         text: &str,
         parameters: &[Value],
         limit: Duration,
     ) -> Result<(Vec<Row>, usize), Fault> {
-        let statement = self.prepare(driver, text, limit)?;
+        let text = text.to_owned();
         let client = self.client.clone();
-        let parameters = parameters.to_vec();
+        let parameters = Vec::from_iter(parameters.iter().map(|value| (value.clone(), type_of(value))));
         driver.wait(limit, async move {
-            let mut stream = Box::pin(client.query_raw(&statement, parameters).await?);
+            let mut stream = Box::pin(client.query_typed_raw(&text, parameters).await?);
             let mut rows = Vec::new();
             while let Some(row) = stream.try_next().await? {
                 let columns: Result<Vec<Value>, _> = (0..row.len()).map(|index| row.try_get(index)).collect();
@@ -116,19 +115,14 @@ impl Session {
             Ok((rows, stream.rows_affected().unwrap_or(0) as usize))
         })
     }
+}
 
-    fn prepare(&mut self, driver: &Driver, text: &str, limit: Duration) -> Result<Statement, Fault> {
-        if let Some(statement) = self.prepared.get(text) {
-            return Ok(statement.clone());
-        }
-        let client = self.client.clone();
-        let owned_text = text.to_owned();
-        let statement = driver.wait(limit, async move { client.prepare(&owned_text).await })?;
-        if self.prepared.len() >= MAX_PREPARED {
-            self.prepared.clear();
-        }
-        self.prepared.insert(text.into(), statement.clone());
-        Ok(statement)
+/// The server infers an unknown type from the statement, so that text takes the order of the column it meets.
+fn type_of(value: &Value) -> Type {
+    match value {
+        Value::Null | Value::Text(_) => Type::UNKNOWN,
+        Value::Integer(_) => Type::INT8,
+        Value::Bytes(_) => Type::BYTEA,
     }
 }
 
