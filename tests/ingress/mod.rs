@@ -1,5 +1,6 @@
 //! Tests of `proxyd`, and the helpers that build their routes.
 
+mod acme;
 mod browser;
 mod control;
 mod dav;

@@ -2,14 +2,14 @@
 
 use std::net::TcpStream;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::forwarding::TLS;
-use super::{public_route, route};
+use super::{merged, public_route, route};
 use crate::harness::{Run, Running, World, raw, wait_for, wait_until};
 
 /// The serial number that is presented for `name`, or nothing.
-fn serial(world: &World, port: u16, name: &str) -> String {
+pub(super) fn serial(world: &World, port: u16, name: &str) -> String {
     let script = format!(
         "openssl s_client -connect 127.0.0.1:{port} -servername {name} </dev/null 2>/dev/null | openssl x509 -noout -serial"
     );
@@ -65,14 +65,19 @@ fn files_are_chosen_by_name_and_reloaded() {
 
 /// Starts an ACME CA whose certificates last `seconds`. The ports are those of its directory and its management
 /// API, and then those at which it validates by HTTP and by TLS.
-fn pebble(world: &World, seconds: u32) -> (Running, [u16; 4]) {
+pub(super) fn pebble(world: &World, seconds: u32) -> (Running, [u16; 4]) {
+    pebble_with(world, json!({"certificateValidityPeriod": seconds}))
+}
+
+/// As [`pebble`], with the `extra` settings.
+pub(super) fn pebble_with(world: &World, extra: Value) -> (Running, [u16; 4]) {
     let identity = world.write("identity.pem", &world.origin.identity);
     let [ca, management, http, https] = [(); 4].map(|()| raw::free_port());
-    let settings = json!({"pebble": {
+    let settings = json!({"pebble": merged(json!({
         "listenAddress": format!("127.0.0.1:{ca}"), "managementListenAddress": format!("127.0.0.1:{management}"),
-        "certificate": identity, "privateKey": identity, "httpPort": http, "tlsPort": https, "certificateValidityPeriod": seconds,
+        "certificate": identity, "privateKey": identity, "httpPort": http, "tlsPort": https,
         "domainBlocklist": ["refused.test"],
-    }});
+    }), extra)});
     let mut pebble = world.command("pebble");
     pebble.args([
         "-config",

@@ -69,6 +69,12 @@ pub(crate) struct Acme {
     pub(crate) directory: String,
     #[serde(default)]
     pub(crate) challenge: Challenge,
+    pub(crate) profile: Option<String>,
+    /// Names the operator's account with the CA, for external account binding.
+    pub(crate) eab_key_id: Option<String>,
+    /// The key that goes with it, which comes from a variable.
+    #[serde(skip)]
+    pub(crate) eab_key: zeroize::Zeroizing<Vec<u8>>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]

@@ -5,13 +5,13 @@ use std::mem::take;
 use std::path::Path;
 use std::sync::LazyLock;
 
-use crackbox_policy::{Host, parse_range};
+use crackbox_policy::parse_range;
 use crackbox_relay::{text_file, tls};
 use ipnet::IpNet;
 
-use super::certificate::read_pair;
+use super::certificate::{complete_acme, read_pair};
 use super::document::{Document, routes_in_json};
-use super::file::{Acme, File, Listener};
+use super::file::{File, Listener};
 use super::listeners::{all_listeners, listen_address};
 use super::login::parse_origin;
 use super::route::{MAIN_LISTENER, Route};
@@ -65,7 +65,7 @@ impl Settings {
             *origin = parse_origin(origin).map_err(at("trusted_origins"))?;
         }
         if let Some(acme) = &mut file.acme {
-            complete_acme(acme, &fixed.listeners)?;
+            complete_acme(acme, &fixed.listeners, &variables)?;
         }
         if let Some(text) = variable("WEBHOOK_RATE_WEB") {
             file.links.web_rate = parse_rate(text).map_err(at("WEBHOOK_RATE_WEB"))?;
@@ -129,25 +129,6 @@ fn check_routes(routes: &[Route], listeners: &[Listener]) -> Result<(), String> 
                 route.listener
             ));
         }
-    }
-    Ok(())
-}
-
-/// Checks `[acme]`, and brings its domains into their canonical spelling.
-fn complete_acme(acme: &mut Acme, listeners: &[Listener]) -> Result<(), Error> {
-    Backend::parse(&acme.directory).map_err(at("acme.directory"))?;
-    for domain in &mut acme.domains {
-        let Ok(Host::Name(name)) = domain.trim().parse() else {
-            let why = format!("{domain:?} is not a host name; a wildcard needs a [[certificate]]");
-            return Err(at("acme.domains")(why));
-        };
-        *domain = name.to_string();
-    }
-    if !listeners.iter().any(|listener| listener.tls) {
-        return Err(at("acme")("no listener has tls = true"));
-    }
-    if !acme.accept_terms {
-        return Err(at("acme.accept_terms")("read your CA's terms, and set this to true"));
     }
     Ok(())
 }

@@ -70,7 +70,11 @@ impl Certificates {
         let mut last = Ok(());
         loop {
             tokio::time::sleep(FILE_POLL).await;
-            let outcome = self.read_files(&settings.get().file.certificate);
+            // A slow disk must not hold up the admin socket, which shares this thread.
+            let certificates = self.clone();
+            let settings = settings.get();
+            let reading = tokio::task::spawn_blocking(move || certificates.read_files(&settings.file.certificate));
+            let Ok(outcome) = reading.await else { continue };
             if outcome != last
                 && let Err(why) = &outcome
             {

@@ -11,6 +11,8 @@ use parking_lot::RwLock;
 use rustls::sign::CertifiedKey;
 use serde::{Deserialize, Serialize};
 
+use crate::blocking;
+
 /// Marks our messages among those that replicas post to each other.
 const MESSAGE_KIND: &str = "challenge";
 const HTTP_PREFIX: &str = "/.well-known/acme-challenge/";
@@ -50,11 +52,11 @@ impl Challenges {
     }
 
     /// Returns once every replica gives this answer.
-    pub(super) async fn offer(&self, store: &Store, answer: Answer) -> Result<(), BoxError> {
+    pub(super) async fn offer(&self, store: &Arc<Store>, answer: Answer) -> Result<(), BoxError> {
         let message = serde_json::to_string(&answer)?;
         self.install(answer)?;
         if store.is_shared() {
-            store.write(|store| store.post(MESSAGE_KIND, &message))?;
+            blocking::write(store, move |store| store.post(MESSAGE_KIND, &message)).await?;
             tokio::time::sleep(SPREADING).await;
         }
         Ok(())

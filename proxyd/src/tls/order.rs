@@ -3,21 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use crackbox_relay::Pool;
 use crackbox_relay::body::BoxError;
 use crackbox_store::Store;
-use futures_util::future::BoxFuture;
-use http_body_util::{BodyExt, Full};
 use instant_acme::{
-    Account, AuthorizationStatus, BodyWrapper, BytesResponse, ChallengeType, HttpClient, Identifier, NewAccount,
+    Account, AuthorizationStatus, CertificateIdentifier, ChallengeType, ExternalAccountKey, Identifier, NewAccount,
     NewOrder, Order, OrderStatus, RetryPolicy,
 };
 use zeroize::Zeroizing;
 
 use super::challenge::{Answer, Challenges};
+use super::client::{Client, Directory};
 use super::vault;
-use crate::backend::fetch;
 use crate::config::certificate::parse_pair;
 use crate::config::file::{Acme, Challenge};
 
@@ -26,8 +22,8 @@ pub(super) const ORDER_TIMEOUT: Duration = Duration::from_secs(180);
 /// The CA that `[acme]` names, and what it takes to deal with it.
 pub(super) struct Authority<'a> {
     pub(super) acme: &'a Acme,
-    pub(super) store: &'a Store,
-    pub(super) pool: &'a Arc<Pool>,
+    pub(super) store: &'a Arc<Store>,
+    pub(super) client: &'a Client,
     pub(super) challenges: &'a Challenges,
 }
 
@@ -37,12 +33,10 @@ pub(super) struct Issued {
     pub(super) key: Zeroizing<String>,
 }
 
-/// Lets the ACME library send its requests through our pool.
-struct PoolClient(Arc<Pool>);
-
 impl Authority<'_> {
-    pub(super) async fn order(&self, domain: &str) -> Result<Issued, BoxError> {
-        let mut order = self.place_order(domain).await?;
+    /// `old` is the certificate that the new one is to replace.
+    pub(super) async fn order(&self, domain: &str, old: Option<CertificateIdentifier<'_>>) -> Result<Issued, BoxError> {
+        let mut order = self.place_order(domain, old).await?;
         self.answer_challenges(&mut order, domain).await?;
         let patience = RetryPolicy::new().timeout(ORDER_TIMEOUT);
         if order.poll_ready(&patience).await? != OrderStatus::Ready {
@@ -56,11 +50,31 @@ impl Authority<'_> {
         Ok(Issued { chain, key })
     }
 
-    async fn place_order(&self, domain: &str) -> Result<Order, BoxError> {
+    async fn place_order(&self, domain: &str, old: Option<CertificateIdentifier<'_>>) -> Result<Order, BoxError> {
+        let directory = self.client.directory(&self.acme.directory).await?;
         let identifiers = [Identifier::Dns(domain.into())];
-        let wanted = NewOrder::new(&identifiers);
-        match self.account().await?.new_order(&wanted).await {
-            Err(error) if is_unknown_account(&error) => Ok(self.new_account().await?.new_order(&wanted).await?),
+        let wanted = || match &self.acme.profile {
+            Some(profile) => NewOrder::new(&identifiers).profile(profile),
+            None => NewOrder::new(&identifiers),
+        };
+        if let Some(profile) = &self.acme.profile {
+            directory.check_profile(profile)?;
+        }
+        let account = self.account(&directory).await?;
+        if let Some(old) = old.filter(|_| directory.renewal_info.is_some()) {
+            match account.new_order(&wanted().replaces(old)).await {
+                Ok(order) => return Ok(order),
+                Err(error) if is_problem(&error, "rateLimited") || self.client.pause().is_some() => {
+                    return Err(error.into());
+                }
+                // The CA may hold that it is replaced already, or is another account's. A plain order still serves.
+                Err(_) => {}
+            }
+        }
+        match account.new_order(&wanted()).await {
+            Err(error) if is_problem(&error, "accountDoesNotExist") => {
+                Ok(self.new_account(&directory).await?.new_order(&wanted()).await?)
+            }
             placed => Ok(placed?),
         }
     }
@@ -92,16 +106,24 @@ impl Authority<'_> {
     }
 
     /// The stored account, or else a new one.
-    async fn account(&self) -> Result<Account, BoxError> {
-        let Some(credentials) = self.store.read(|store| vault::get(store, &self.account_name()))? else {
-            return self.new_account().await;
+    async fn account(&self, directory: &Directory) -> Result<Account, BoxError> {
+        let Some(credentials) = vault::load(self.store, self.account_name()).await? else {
+            return self.new_account(directory).await;
         };
-        Ok(Account::builder_with_http(self.client())
+        Ok(Account::builder_with_http(Box::new(self.client.clone()))
             .from_credentials(credentials)
             .await?)
     }
 
-    async fn new_account(&self) -> Result<Account, BoxError> {
+    async fn new_account(&self, directory: &Directory) -> Result<Account, BoxError> {
+        let binding = self
+            .acme
+            .eab_key_id
+            .clone()
+            .map(|id| ExternalAccountKey::new(id, &self.acme.eab_key));
+        if binding.is_none() && directory.meta.external_account_required {
+            return Err("this CA wants an account with it; set acme.eab_key_id and PROXYD_ACME_EAB_KEY".into());
+        }
         let address = self.acme.email.as_ref().map(|email| format!("mailto:{}", email.trim()));
         let contact = address.as_deref();
         let wanted = NewAccount {
@@ -109,10 +131,11 @@ impl Authority<'_> {
             terms_of_service_agreed: self.acme.accept_terms,
             only_return_existing: false,
         };
-        let builder = Account::builder_with_http(self.client());
-        let (account, credentials) = builder.create(&wanted, self.acme.directory.clone(), None).await?;
-        self.store
-            .write(|store| vault::put(store, &self.account_name(), &credentials))?;
+        let builder = Account::builder_with_http(Box::new(self.client.clone()));
+        let (account, credentials) = builder
+            .create(&wanted, self.acme.directory.clone(), binding.as_ref())
+            .await?;
+        vault::save(self.store, self.account_name(), credentials).await?;
         Ok(account)
     }
 
@@ -120,33 +143,12 @@ impl Authority<'_> {
     fn account_name(&self) -> String {
         format!("acme-account {}", self.acme.directory)
     }
-
-    fn client(&self) -> Box<dyn HttpClient> {
-        Box::new(PoolClient(self.pool.clone()))
-    }
 }
 
-fn is_unknown_account(error: &instant_acme::Error) -> bool {
+/// Whether the CA's answer was the error of this `kind` (RFC 8555 §6.7).
+fn is_problem(error: &instant_acme::Error, kind: &str) -> bool {
     let instant_acme::Error::Api(problem) = error else {
         return false;
     };
-    problem
-        .r#type
-        .as_ref()
-        .is_some_and(|kind| kind.ends_with(":accountDoesNotExist"))
-}
-
-impl HttpClient for PoolClient {
-    fn request(
-        &self,
-        request: http::Request<BodyWrapper<Bytes>>,
-    ) -> BoxFuture<'static, Result<BytesResponse, instant_acme::Error>> {
-        let pool = self.0.clone();
-        Box::pin(async move {
-            let (head, body) = request.into_parts();
-            let body = body.collect().await.map(|all| all.to_bytes()).unwrap_or_default();
-            let reply = fetch(&pool, http::Request::from_parts(head, body)).await;
-            Ok(reply.map_err(instant_acme::Error::Other)?.map(Full::new).into())
-        })
-    }
+    problem.r#type.as_deref().and_then(|urn| urn.rsplit(':').next()) == Some(kind)
 }
