@@ -216,7 +216,7 @@ fn tls_is_verified_when_asked_and_errors_keep_the_password() {
         .says("the same long random AUTH_SECRET");
     database.take_version_1_certificate();
     list(&format!("{url}?sslmode=require")).says("anthropic.com");
-    database.sql("INSERT INTO crackbox.migrations VALUES (2)");
+    database.sql("INSERT INTO crackbox.migrations SELECT max(version) + 1 FROM crackbox.migrations");
     list(&url).says("upgrade crackbox");
 }
 
