@@ -82,6 +82,7 @@ fn the_doctor_runs_the_clients_and_names_the_mend() {
     };
     let well = doctor().succeeds();
     well.says("ok      namespaces")
+        .says("ok      limits")
         .says("ok      docker")
         .says("ok      curl")
         .says("ok      java")

@@ -8,11 +8,11 @@ use crackbox_policy::Folder;
 
 use crate::admin_client::{AdminClient, block_on};
 use crate::confine::{ContainerFlags, InstanceDaemon, SandboxFlags, SidecarFlags};
-use crate::failure::{Failure, NO_SANDBOX, OrExit};
+use crate::failure::{BAD_USAGE, Failure, NO_SANDBOX, OrExit};
 
 use crate::instance::Instance;
 use crate::listing::Listing;
-use crate::policy::{PolicyFlags, Settings};
+use crate::policy::{Plan, PolicyFlags, Settings};
 use crate::terminal::print;
 
 #[derive(clap::Subcommand)]
@@ -71,6 +71,9 @@ impl Verb {
             } => {
                 let mut settings = Settings::default();
                 sandbox.add_to(&mut settings);
+                if let Err(failure) = Plan::without_values(&settings).or_exit(BAD_USAGE) {
+                    return Ok(failure.report());
+                }
                 let run = InstanceDaemon::of(instance)?.run(
                     &folder,
                     user.as_deref(),

@@ -6,6 +6,7 @@ use std::process::{Command, ExitCode, Output, Stdio};
 use anyhow::{Context, Result, ensure};
 use crackbox_relay::tls;
 
+use super::doctor_limits;
 use super::local_origin::{LocalOrigin, text};
 use crate::admin_client::DaemonFlags;
 use crate::failure::FAILED;
@@ -77,6 +78,11 @@ impl Doctor {
             "namespaces",
             namespaces.map(|()| Finding::Works("a sandbox starts".into())),
         )?;
+        if has_sandbox {
+            let trial = doctor_limits::try_limits(folder.path())?;
+            let means = doctor_limits::describe(&trial);
+            tell("limits", succeeded(trial).map(|()| Finding::Works(means)))?;
+        }
         tell("docker", docker())?;
         tell("CA", self.authority())?;
         let clients: &[_] = if has_sandbox { &CLIENTS } else { &[] };

@@ -115,6 +115,7 @@ impl Learn {
             match key {
                 // These are about this run alone.
                 "audit" | "mode" | "ask-timeout" => {}
+                _ if crate::policy::Resources::KEYS.contains(&key) => {}
                 // These may hold a password.
                 "upstream-proxy" => {}
                 "env" if value.contains('=') => {}

@@ -4,6 +4,7 @@ mod approve;
 mod check;
 mod demo;
 mod doctor;
+mod doctor_limits;
 mod env;
 mod health;
 mod learn;

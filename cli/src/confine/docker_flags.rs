@@ -31,9 +31,6 @@ pub(crate) struct ContainerFlags {
     /// Replace the image's entrypoint
     #[arg(long, value_name = "PROGRAM", requires = "image")]
     entrypoint: Option<String>,
-    /// Limit memory, as in 512m or 2g
-    #[arg(long, short, value_name = "SIZE", value_parser = bytes, requires = "image")]
-    memory: Option<i64>,
     /// Limit processor time, as in 1.5
     #[arg(long, value_name = "COUNT", value_parser = nano_cpus, requires = "image")]
     cpus: Option<i64>,
@@ -75,7 +72,6 @@ impl ContainerFlags {
             interactive: self.interactive,
             tty: self.tty,
             entrypoint: self.entrypoint.clone(),
-            memory_bytes: self.memory,
             nano_cpus: self.cpus,
             runtime: self.runtime.clone(),
             find_login: registry_login::find,
@@ -99,27 +95,12 @@ impl SidecarFlags {
     }
 }
 
-fn bytes(text: &str) -> Result<i64, &'static str> {
-    const MEND: &str = "write a size such as 512m or 2g";
-    let text = text.trim().to_ascii_lowercase();
-    let (number, unit) = text.split_at(text.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(text.len()));
-    let scale: u64 = match unit.trim_end_matches(['i', 'b']) {
-        "" => 1,
-        "k" => 1 << 10,
-        "m" => 1 << 20,
-        "g" => 1 << 30,
-        "t" => 1 << 40,
-        _ => return Err(MEND),
-    };
-    scaled(number, scale as f64).ok_or(MEND)
-}
-
-fn nano_cpus(text: &str) -> Result<i64, &'static str> {
-    scaled(text, 1e9).ok_or("write a number of processors such as 1.5")
-}
-
 /// The engine reads zero as no limit, so it is refused.
-fn scaled(number: &str, scale: f64) -> Option<i64> {
-    let value = number.trim().parse::<f64>().ok()? * scale;
-    (1.0..9e18).contains(&value).then_some(value as i64)
+fn nano_cpus(text: &str) -> Result<i64, &'static str> {
+    const FORM: &str = "write a number of processors such as 1.5";
+    let billionths = text.trim().parse::<f64>().map_err(|_| FORM)? * 1e9;
+    (1.0..9e18)
+        .contains(&billionths)
+        .then_some(billionths as i64)
+        .ok_or(FORM)
 }

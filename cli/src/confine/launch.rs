@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use crackbox::{AuditSink, Desk, Record};
 use crackbox_relay::tls::SYSTEM_BUNDLES;
-use crackbox_sandbox::{Access, FileWishes, Home, PlantedLinks, Roots, Spec};
+use crackbox_sandbox::{Access, FileWishes, Home, Limits, PlantedLinks, Roots, Spec};
 
 use super::masking::Masking;
 use super::notices;
@@ -136,6 +136,13 @@ impl Launch {
                 state: self.state.clone(),
                 home,
             },
+            limits: Limits {
+                memory: confinement.resources.memory,
+                pids: confinement.resources.pids,
+                timeout: confinement.resources.timeout,
+                tmp_size: confinement.resources.tmp_size,
+            },
+            published: confinement.resources.published.clone(),
             planted: self.planted.clone(),
             roots: Roots {
                 all: self.plan.roots.clone(),

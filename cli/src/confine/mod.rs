@@ -8,6 +8,7 @@ mod limits;
 mod masking;
 mod notices;
 mod registry_login;
+mod resource_flags;
 mod sandbox_flags;
 mod shared_daemon;
 mod sidecar;

@@ -1,5 +1,6 @@
 //! The flags that shape what a confined command is given.
 
+use super::resource_flags::ResourceFlags;
 use crate::policy::Settings;
 
 #[derive(clap::Args)]
@@ -22,10 +23,13 @@ pub(crate) struct SandboxFlags {
     /// Print no notices and no summary
     #[arg(long, short)]
     pub(crate) quiet: bool,
+    #[command(flatten)]
+    resources: ResourceFlags,
 }
 
 impl SandboxFlags {
     pub(crate) fn add_to(&self, settings: &mut Settings) {
+        self.resources.add_to(settings);
         settings.add("env", &self.env);
         settings.add("write", &self.write);
         settings.add("hide", &self.hide);

@@ -10,7 +10,7 @@ use tokio::sync::{mpsc, watch};
 use super::docker_flags::{ContainerFlags, SidecarFlags};
 use super::launch::Launch;
 use super::sidecar_protocol::{Briefing, FromSidecar, ToSidecar, line};
-use crate::policy::{HOST_ALIAS, Settings};
+use crate::policy::{HOST_ALIAS, Resources, Settings};
 
 /// These name files of this machine, or concern the command alone.
 const LOCAL_KEYS: [&str; 12] = [
@@ -51,6 +51,9 @@ impl SidecarProxy for Launch {
         let profile = stored.map_or(&self.plan.profile, |stored| &stored.base);
         let mut settings = Settings::default();
         for setting in &self.settings.list {
+            if Resources::KEYS.contains(&setting.key.as_str()) {
+                continue;
+            }
             // Each placeholder is given below, except that of a stored secret, which is in the overlay.
             if setting.key != "placeholder" && !LOCAL_KEYS.contains(&setting.key.as_str()) {
                 settings.list.push(setting.clone());

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use crackbox::load::DataFolder;
-pub(crate) use crackbox::load::{Destination, HOST_ALIAS, Setting, Settings, laid_over, pieces};
+pub(crate) use crackbox::load::{Destination, HOST_ALIAS, Resources, Setting, Settings, laid_over, pieces};
 use crackbox_store::Store;
 
 pub(crate) use self::files::{CheckedFiles, check_for_sandbox, checked_settings};

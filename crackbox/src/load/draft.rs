@@ -11,6 +11,7 @@ use crackbox_relay::tls;
 use super::audit_file::Destination;
 use super::opener::{Opener, text_of};
 use super::place::{DataFolder, Place};
+use super::resources::Resources;
 use super::secrets::Declarations;
 use super::settings::{Setting, Settings, pieces};
 use super::{duration, list, preset};
@@ -38,6 +39,7 @@ pub(super) struct Draft<D> {
 pub struct Confinement {
     /// Each variable's name, and its value unless that is inherited.
     pub env: Vec<(String, Option<String>)>,
+    pub resources: Resources,
     pub write: Vec<PathBuf>,
     /// Each is a path, or a pattern.
     pub hide: Vec<PathBuf>,
@@ -70,6 +72,9 @@ impl<D: DataFolder> Draft<D> {
                 list::add_to(&mut draft.policy, &list)?;
             } else if matches!(setting.key.as_str(), Setting::ALLOW_LIST | Setting::DENY_LIST) {
                 list::add_to(&mut draft.policy, setting)?;
+            } else if Resources::KEYS.contains(&setting.key.as_str()) {
+                let resources = &mut draft.confinement.resources;
+                resources.apply(setting).with_context(|| setting.origin())?;
             } else {
                 draft
                     .apply(&setting.key, &setting.value, &*settings.opener)

@@ -9,6 +9,7 @@ use toml::de::{DeTable, DeValue};
 use super::audit_file::Destination;
 use super::keys::{self, Shape};
 use super::opener::text_of;
+use super::resources::Resources;
 use super::settings::{Setting, Settings};
 use super::sources::{Origin, below_home};
 
@@ -116,6 +117,7 @@ impl Reader<'_> {
             }
             (DeValue::String(text), _) => self.add(key, format!("{prefix}{text}"), place),
             (DeValue::Integer(seconds), _) if key == "ask-timeout" => self.add(key, seconds.to_string(), place),
+            (DeValue::Integer(number), _) if Resources::KEYS.contains(&key) => self.add(key, number.to_string(), place),
             (DeValue::Array(items), Shape::List | Shape::Paths | Shape::Pairs(_)) => {
                 for item in items.iter() {
                     self.flatten(key, shape, prefix, item)?;

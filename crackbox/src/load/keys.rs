@@ -15,7 +15,7 @@ pub(super) enum Shape {
     Pairs(char),
 }
 
-const KEYS: [(&str, Shape); 28] = [
+const KEYS: [(&str, Shape); 33] = [
     ("add-host", Shape::Pairs(':')),
     ("allow", Shape::List),
     ("allow-from", Shape::Paths),
@@ -34,12 +34,17 @@ const KEYS: [(&str, Shape); 28] = [
     ("home", Shape::One),
     ("include", Shape::Paths),
     ("instance", Shape::One),
+    ("memory", Shape::One),
     ("mode", Shape::One),
+    ("pids", Shape::One),
     ("placeholder", Shape::Pairs('=')),
     ("preset", Shape::List),
+    ("publish", Shape::List),
     ("secret", Shape::List),
     ("secret-from", Shape::Pairs('=')),
     ("secret-option", Shape::Pairs('=')),
+    ("timeout", Shape::One),
+    ("tmp-size", Shape::One),
     ("upstream-ca", Shape::Paths),
     ("upstream-proxy", Shape::One),
     ("user", Shape::One),

@@ -5,6 +5,9 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use crackbox_policy::PublishedPort;
+
+use crate::limits::Limits;
 use crate::notice::Tell;
 use crate::planted::PlantedLinks;
 
@@ -16,6 +19,9 @@ pub struct Spec {
     /// Gives the variables that point a client at the proxy with this URL.
     pub proxy_variables: fn(&str) -> Vec<(String, String)>,
     pub files: FileWishes,
+    pub limits: Limits,
+    /// The ports inside that the host can reach.
+    pub published: Vec<PublishedPort>,
     /// The links that no path of this run may pass.
     pub planted: PlantedLinks,
     pub roots: Roots,

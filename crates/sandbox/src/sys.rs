@@ -75,6 +75,24 @@ pub(crate) fn start_as_job(command: &mut Command, terminal: Option<OwnedFd>) {
     unsafe { command.pre_exec(prepare) };
 }
 
+/// Makes `command` join a cgroup as it starts. `entrance` is that one's `cgroup.procs`.
+pub(crate) fn start_in_cgroup(command: &mut Command, entrance: std::fs::File) {
+    let join = move || Ok(rustix::io::write(&entrance, b"0").map(drop)?);
+    // SAFETY: the closure makes only a system call, which is safe between fork and exec.
+    unsafe { command.pre_exec(join) };
+}
+
+/// Makes `command` start with RLIMIT_NPROC no higher than `count`, and unable to raise it.
+pub(crate) fn start_with_process_limit(command: &mut Command, count: u64) {
+    use rustix::process::{Resource, getrlimit, setrlimit};
+    let mut limit = getrlimit(Resource::Nproc);
+    for value in [&mut limit.current, &mut limit.maximum] {
+        *value = Some(value.map_or(count, |present| present.min(count)));
+    }
+    // SAFETY: the closure makes only a system call, which is safe between fork and exec.
+    unsafe { command.pre_exec(move || Ok(setrlimit(Resource::Nproc, limit)?)) };
+}
+
 pub(crate) fn restore_default_action(signal: i32) {
     // SAFETY: the default action runs none of our code.
     unsafe { libc::signal(signal, libc::SIG_DFL) };

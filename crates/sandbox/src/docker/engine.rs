@@ -105,6 +105,14 @@ impl Engine {
         Ok(self.docker.create_container(Some(options), body).await.plainly()?.id)
     }
 
+    /// In doubt, it is.
+    pub(super) async fn is_running(&self, id: &str) -> bool {
+        match self.docker.inspect_container(id, None).await {
+            Ok(found) => found.state.is_none_or(|state| state.running != Some(false)),
+            Err(error) => status(&error) != Some(404),
+        }
+    }
+
     /// Removes its anonymous volumes too. A container that is gone already is no error.
     pub(super) async fn remove_container(&self, id: &str) -> Result<()> {
         let options = RemoveContainerOptions {

@@ -66,13 +66,6 @@ impl ContainerMender {
         outcome.plainly()?;
         Ok(())
     }
-
-    async fn is_running(&self, engine: &Engine) -> bool {
-        match engine.inspect_container(&self.container, None).await {
-            Ok(found) => found.state.is_none_or(|state| state.running != Some(false)),
-            Err(error) => engine::status(&error) != Some(404),
-        }
-    }
 }
 
 impl Mender for ContainerMender {
@@ -97,7 +90,7 @@ impl Mender for ContainerMender {
                 engine.unpause_container(&self.container).await.plainly()
             };
             match mend_while_paused.await {
-                Err(error) if self.is_running(engine).await => {
+                Err(error) if engine.is_running(&self.container).await => {
                     Err(error.context("a covered file was replaced on the host, and this engine cannot cover it again"))
                 }
                 _ => Ok(()),

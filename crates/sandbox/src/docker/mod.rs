@@ -5,13 +5,16 @@
 mod attach;
 mod covers;
 mod engine;
+mod escort;
 mod image;
 mod leftovers;
+mod limiting;
 #[cfg(target_os = "linux")]
 mod mender;
 mod network;
 mod options;
 mod pull;
+mod relay;
 mod shared_daemon;
 mod sidecar;
 mod sidecar_proxy;
@@ -24,6 +27,7 @@ use anyhow::Result;
 
 use self::attach::Signals;
 use self::engine::Engine;
+use self::escort::Escort;
 pub use self::leftovers::ABANDONED_AFTER;
 use self::leftovers::RunLabels;
 use self::network::Network;
@@ -95,6 +99,7 @@ impl Docker {
         let pool = self.sidecar.subnet.unwrap_or(DEFAULT_POOL.parse()?);
         let network = Network::create(engine, &labels.name("net"), pool, PREFIX_LEN, labels.all()).await?;
         let egress = &self.sidecar.egress_network;
+        let address = network.free_addresses()[0];
         let (sidecar, container) = tokio::join!(
             Sidecar::start(
                 engine,
@@ -105,14 +110,22 @@ impl Docker {
                 &proxy,
                 workload.spec.tell
             ),
-            workload.create(engine, labels, &network, network.free_addresses()[0]),
+            workload.create(engine, labels, &network, address),
         );
         let sidecar = sidecar?;
         let container = container?;
         workload
             .install_roots(engine, &container, &sidecar.authority_pem)
             .await?;
-        let command = workload.run(engine, &container, labels, proxy_image, signals);
+        let escort = Escort {
+            engine,
+            workload,
+            labels,
+            own_image: proxy_image,
+            container: &container,
+            address,
+        };
+        let command = escort.run(signals);
         let clean_up = engine.remove_container(&container);
         sidecar.attend(proxy.converse()?, command, clean_up).await
     }

@@ -13,7 +13,6 @@ pub struct ContainerOptions {
     pub interactive: bool,
     pub tty: bool,
     pub entrypoint: Option<String>,
-    pub memory_bytes: Option<i64>,
     pub nano_cpus: Option<i64>,
     pub runtime: Option<String>,
     pub find_login: FindLogin,

@@ -8,6 +8,7 @@ use crackbox_policy::Folder;
 
 use super::attach::Signals;
 use super::engine::{Connection, Plainly, labelled};
+use super::escort::Escort;
 use super::leftovers::{self, RUN_LABEL, RunLabels};
 use super::network::Network;
 use super::options::ContainerOptions;
@@ -98,9 +99,15 @@ impl Backend<&Registration> for &mut Tenant {
             workload
                 .install_roots(engine, &container, &registration.authority_pem)
                 .await?;
-            workload
-                .run(engine, &container, &self.labels, &self.own_image, &mut self.signals)
-                .await
+            let escort = Escort {
+                engine,
+                workload: &workload,
+                labels: &self.labels,
+                own_image: &self.own_image,
+                container: &container,
+                address: registration.address,
+            };
+            escort.run(&mut self.signals).await
         })?;
         Ok(Ending::Exited(status))
     }

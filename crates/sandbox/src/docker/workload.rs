@@ -18,8 +18,10 @@ use super::leftovers::RunLabels;
 use super::mender::ContainerMender;
 use super::network::{Network, PROXY_PORT, endpoint_at};
 use super::options::ContainerOptions;
+use super::relay;
 use super::volumes::Volumes;
 use crate::environment::Environment;
+use crate::publish::HostPorts;
 use crate::spec::Spec;
 use crate::trust::{self, BUNDLE_PATH, JAVA_STORE_PATH, OWN_FOLDER};
 use crate::view::Prepared;
@@ -37,6 +39,7 @@ const BROWSER_POLICIES: [&str; 2] = [
 
 pub(super) struct Workload<'a> {
     pub(super) spec: &'a Spec,
+    pub(super) ports: HostPorts,
     options: &'a ContainerOptions,
     volumes: Volumes,
     prepared: Prepared,
@@ -56,6 +59,7 @@ impl<'a> Workload<'a> {
         prepared.notices().into_iter().for_each(spec.tell);
         Ok(Self {
             spec,
+            ports: relay::bind(spec, options)?,
             options,
             covers: Covers::new(&prepared.view, &volumes)?,
             volumes,
@@ -160,7 +164,8 @@ impl<'a> Workload<'a> {
                 init: Some(true),
                 binds: Some(self.volumes.binds.clone()),
                 mounts: Some(self.covers.mounts.clone()),
-                memory: options.memory_bytes,
+                memory: self.spec.limits.memory.map(u64::cast_signed),
+                pids_limit: super::limiting::pids_limit(&self.spec.limits),
                 nano_cpus: options.nano_cpus,
                 runtime: options.runtime.clone(),
                 ..Default::default()

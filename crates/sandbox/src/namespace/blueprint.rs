@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::layout::Layout;
 use super::network_plan::NetworkPlan;
+use crate::limits::Limits;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Blueprint {
@@ -13,4 +14,8 @@ pub(super) struct Blueprint {
     pub(super) variables: Vec<(OsString, OsString)>,
     pub(super) layout: Layout,
     pub(super) network: NetworkPlan,
+    pub(super) limits: Limits,
+    /// The folder of the cgroup that keeps the limits, if there is one.
+    pub(super) cgroup: Option<OsString>,
+    pub(super) publishes_ports: bool,
 }

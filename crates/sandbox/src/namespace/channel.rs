@@ -3,6 +3,7 @@
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
 
 use rustix::io::{Errno, retry_on_intr};
 use rustix::net::{
@@ -11,6 +12,8 @@ use rustix::net::{
 };
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+
+use crate::limits::Reached;
 
 const MAX_MESSAGE: usize = 32 * 1024;
 
@@ -42,6 +45,10 @@ pub(super) enum Report {
     Socket(Role),
     /// It comes with the folder of drafts.
     Drafts,
+    /// It comes with a channel on which init gives out sockets of the command's network.
+    SocketMaker,
+    /// It comes ahead of the report of how the command ended.
+    Reached(Reached),
     Stopped(i32),
     Exited(u8),
     Killed(i32),
@@ -137,8 +144,17 @@ impl AsFd for Channel {
 
 /// Waits until some of `sources` can be read or have closed, and says which.
 pub(super) fn ready<const N: usize>(sources: [BorrowedFd<'_>; N]) -> io::Result<[bool; N]> {
+    ready_within(sources, None)
+}
+
+/// As [`ready`], but gives up after `patience`.
+pub(super) fn ready_within<const N: usize>(
+    sources: [BorrowedFd<'_>; N],
+    patience: Option<Duration>,
+) -> io::Result<[bool; N]> {
+    let patience = patience.and_then(|time| rustix::event::Timespec::try_from(time).ok());
     let mut polled =
         sources.map(|source| rustix::event::PollFd::from_borrowed_fd(source, rustix::event::PollFlags::IN));
-    retry_on_intr(|| rustix::event::poll(&mut polled, None))?;
+    retry_on_intr(|| rustix::event::poll(&mut polled, patience.as_ref()))?;
     Ok(polled.map(|source| !source.revents().is_empty()))
 }

@@ -16,6 +16,7 @@ use super::channel::{Channel, Order, Report};
 use super::init;
 use super::network::Network;
 use super::remounter::{self, Remounter};
+use crate::publish::multiplex::{self, RELAY_ARGUMENT};
 use crate::sys;
 use crate::watch::MENDER_ARGUMENT;
 
@@ -38,12 +39,11 @@ pub fn enter_if_helper() -> Option<ExitCode> {
     let role = arguments.next()?;
     let operand = arguments.next()?;
     if role == MENDER_ARGUMENT {
-        let outcome = remounter::mend_container(operand.as_ref());
-        return Some(if outcome.is_ok() {
-            ExitCode::SUCCESS
-        } else {
-            NO_SANDBOX.into()
-        });
+        return Some(status_of(remounter::mend_container(operand.as_ref())));
+    }
+    if role == RELAY_ARGUMENT {
+        let address = operand.to_str()?.parse().ok()?;
+        return Some(status_of(multiplex::serve_standard_streams(address)));
     }
     if role != ARGUMENT {
         return None;
@@ -61,6 +61,10 @@ pub fn enter_if_helper() -> Option<ExitCode> {
         });
     }
     Some(ExitCode::SUCCESS)
+}
+
+fn status_of(job: Result<()>) -> ExitCode {
+    job.map_or(NO_SANDBOX.into(), |()| ExitCode::SUCCESS)
 }
 
 fn build_and_stay(supervisor: &Channel) -> Result<()> {

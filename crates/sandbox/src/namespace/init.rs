@@ -14,12 +14,16 @@ use rustix::process::{self, DumpableBehavior, Pid, Signal, WaitOptions};
 use rustix::thread::{self, CapabilitySet, CapabilitySets};
 
 use super::blueprint::Blueprint;
-use super::channel::{Channel, Order, Report, ready};
-use super::{drafts, mounts, seccomp};
+use super::channel::{Channel, Order, Report, ready_within};
+use super::limiting::Warden;
+use super::{drafts, mounts, publisher, seccomp};
+use crate::limits::TIMED_OUT;
 use crate::sys;
 
 const NOT_EXECUTABLE: u8 = 126;
 const NOT_FOUND: u8 = 127;
+/// What a shell gives for a command that SIGKILL ended.
+const KILLED: u8 = 137;
 
 pub(super) fn run(
     blueprint: Blueprint,
@@ -29,9 +33,11 @@ pub(super) fn run(
     gateway: Channel,
 ) -> Result<()> {
     process::set_parent_process_death_signal(Some(Signal::KILL))?;
+    let mut warden = Warden::new(blueprint.limits, blueprint.cgroup.as_ref().map(Path::new))?;
     setns(network, CloneFlags::CLONE_NEWNET)?;
     unshare(CloneFlags::CLONE_NEWNS)?;
     mounts::build(&blueprint.layout)?;
+    warden.bound_folders(&blueprint.layout)?;
     gateway.send_with(&(), File::open("/proc/self/ns/mnt")?)?;
     if !blueprint.layout.drafts.is_empty() {
         supervisor.send_with(&Report::Drafts, File::open(drafts::FOLDER)?)?;
@@ -59,11 +65,37 @@ pub(super) fn run(
         _ => None,
     };
     sys::start_as_job(&mut command, terminal_to_take);
-    let report = match command.spawn() {
-        Ok(child) => tend(Pid::from_child(&child), supervisor, &children, terminal.as_ref())?,
+    let publisher = blueprint
+        .publishes_ports
+        .then(|| offer_sockets(supervisor))
+        .transpose()?;
+    warden.admit(&mut command)?;
+    let mut report = match command.spawn() {
+        Ok(child) => tend(
+            Pid::from_child(&child),
+            supervisor,
+            &children,
+            terminal.as_ref(),
+            &mut warden,
+            publisher,
+        )?,
         Err(error) => not_started(Path::new(program), &error),
     };
+    if warden.has_timed_out() {
+        report = Report::Exited(TIMED_OUT);
+    }
+    let has_failed = matches!(report, Report::Exited(1..) | Report::Killed(_));
+    for limit in warden.finish(has_failed) {
+        supervisor.send(&Report::Reached(limit))?;
+    }
     Ok(supervisor.send(&report)?)
+}
+
+/// Returns the channel on which the supervisor's publisher will ask for them.
+fn offer_sockets(supervisor: &Channel) -> io::Result<Channel> {
+    let (near, far) = Channel::pair()?;
+    supervisor.send_with(&Report::SocketMaker, far)?;
+    Ok(near)
 }
 
 /// With no capability left to gain, not even root can undo a mount.
@@ -88,10 +120,25 @@ fn give_up_privileges() -> io::Result<()> {
     Ok(process::set_dumpable_behavior(DumpableBehavior::NotDumpable)?)
 }
 
-/// Reaps orphans and carries out orders until the command ends. A supervisor that has gone is an error.
-fn tend(command: Pid, supervisor: &Channel, children: &SignalFd, terminal: Option<&File>) -> Result<Report> {
+/// Reaps orphans and carries out orders until the command ends, or passes a limit. A supervisor that has gone is an error.
+fn tend(
+    command: Pid,
+    supervisor: &Channel,
+    children: &SignalFd,
+    terminal: Option<&File>,
+    warden: &mut Warden,
+    mut publisher: Option<Channel>,
+) -> Result<Report> {
     loop {
-        let [has_order, has_news] = ready([supervisor.as_fd(), children.as_fd()])?;
+        if warden.must_end_run().context("cannot keep its limits")? {
+            return Ok(Report::Exited(KILLED));
+        }
+        let requests = publisher.as_ref().unwrap_or(supervisor).as_fd();
+        let sources = [supervisor.as_fd(), children.as_fd(), requests];
+        let [has_order, has_news, has_request] = ready_within(sources, Some(warden.patience()))?;
+        if has_request {
+            publisher = publisher.filter(publisher::make_socket);
+        }
         if has_order {
             let (order, _) = supervisor.receive()?.context("the supervisor has gone")?;
             obey(order, command, terminal);

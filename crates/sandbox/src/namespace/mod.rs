@@ -13,6 +13,7 @@ mod init;
 mod job;
 mod layers;
 mod layout;
+mod limiting;
 mod local_proxy;
 mod mending;
 mod mount_calls;
@@ -20,6 +21,7 @@ mod mounts;
 mod netlink;
 mod network;
 mod network_plan;
+mod publisher;
 mod remounter;
 mod seccomp;
 mod staging;
@@ -33,10 +35,12 @@ use self::drafts::Drafts;
 pub use self::gateway::enter_if_helper;
 pub use self::job::{block_signals, die_of};
 use self::layout::Layout;
+use self::limiting::Cgroup;
 pub use self::local_proxy::{Dialled, LocalProxy};
 use self::mending::GatewayMender;
 pub use self::network_plan::NetworkPlan;
 use self::network_plan::PROXY_ADDRESS;
+use self::publisher::Publisher;
 use self::supervisor::Supervisor;
 use crate::backend::Backend;
 use crate::ending::Ending;
@@ -58,6 +62,9 @@ impl Namespaces {
 
 impl<Proxy: LocalProxy> Backend<&Proxy> for Namespaces {
     fn run(self, spec: &Spec, proxy: &Proxy) -> Result<Ending> {
+        let network = proxy.network_plan();
+        let publisher = Publisher::bind(spec, &network)?;
+        let cgroup = Cgroup::make(&spec.limits, self.0.gateway_id());
         let mut environment = Environment::inherited(spec);
         for (name, value) in layout::VARIABLES {
             environment.set(name, value);
@@ -76,13 +83,17 @@ impl<Proxy: LocalProxy> Backend<&Proxy> for Namespaces {
             command: spec.masked_command(),
             variables: environment.variables.into_iter().collect(),
             layout: Layout::new(&prepared, &drafts, &spec.roots, proxy.authority_pem())?,
-            network: proxy.network_plan(),
+            network,
+            limits: spec.limits,
+            cgroup: cgroup.as_ref().map(|cgroup| cgroup.folder().into()),
+            publishes_ports: !spec.published.is_empty(),
         };
 
         let (to_gateway, to_watcher) = Channel::pair()?;
         let watcher = Watcher::new(prepared.view, spec.secrets.clone())?;
         let watching = watcher.start(GatewayMender::new(to_gateway, drafts.links()))?;
         let mut supervisor = self.0;
+        supervisor.publisher = publisher;
         let ending = supervisor.run(&blueprint, to_watcher, proxy, spec.tell);
         let drafts_folder = supervisor.end();
         if let Some(folder) = drafts_folder {

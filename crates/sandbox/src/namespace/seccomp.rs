@@ -59,6 +59,17 @@ pub(super) fn deny_ways_out() -> Result<()> {
     )?)?)
 }
 
+/// `clone3` can start a child in any cgroup of the user's, even through a read-only mount. Its arguments are out of a
+/// filter's sight, so it is made to look absent, and programs fall back on `clone`.
+pub(super) fn deny_choice_of_cgroup() -> Result<()> {
+    let mut rules = BTreeMap::from([(libc::SYS_clone3, vec![])]);
+    if cfg!(target_arch = "x86_64") {
+        rules.insert(libc::SYS_clone3 | X32, vec![]);
+    }
+    let filter = compile(rules, SeccompAction::Errno(libc::ENOSYS as u32))?;
+    Ok(seccompiler::apply_filter(&filter)?)
+}
+
 /// Holds some calls until [`sys::observe_call`] has seen them. None is refused.
 pub(super) fn watch_calls() -> Result<OwnedFd> {
     // With any but the first, a nested namespace can rid itself of the view's mounts.

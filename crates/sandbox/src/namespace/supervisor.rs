@@ -17,6 +17,7 @@ use super::blueprint::Blueprint;
 use super::channel::{Channel, Order, Report, Role, ready};
 use super::job::Job;
 use super::local_proxy::{Dialled, LocalProxy};
+use super::publisher::Publisher;
 use super::{gateway, network};
 use crate::ending::Ending;
 use crate::notice::{Notice, Tell};
@@ -31,6 +32,7 @@ pub(super) struct Supervisor {
     syn_watch: Option<File>,
     drafts: Option<OwnedFd>,
     ports: HashSet<u16>,
+    pub(super) publisher: Publisher,
 }
 
 impl Supervisor {
@@ -64,7 +66,12 @@ impl Supervisor {
             syn_watch: None,
             drafts: None,
             ports: HashSet::new(),
+            publisher: Publisher::default(),
         })
+    }
+
+    pub(super) fn gateway_id(&self) -> u32 {
+        self.gateway.id()
     }
 
     /// Returns when the command has ended and nothing is left inside.
@@ -102,7 +109,9 @@ impl Supervisor {
             if has_report {
                 match self.channel.receive()?.context("the sandbox was killed from outside")? {
                     (Report::Socket(role), Some(socket)) => self.attach(role, socket, blueprint, proxy)?,
-                    (Report::Socket(_), None) => bail!("too many open files; raise `ulimit -n`"),
+                    (Report::SocketMaker, Some(init)) => self.publisher.serve(init.into())?,
+                    (Report::Socket(_) | Report::SocketMaker, None) => bail!("too many open files; raise `ulimit -n`"),
+                    (Report::Reached(limit), _) => tell(limit.notice()),
                     (Report::Drafts, folder) => self.drafts = folder,
                     (Report::Stopped(signal), _) => order = self.job.on_stop(signal)?,
                     (Report::Exited(status), _) => return Ok(Ending::Exited(status)),
