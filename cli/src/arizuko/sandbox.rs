@@ -22,7 +22,7 @@ pub(super) enum Verb {
         #[command(flatten)]
         sidecar: SidecarFlags,
         #[command(flatten)]
-        policy: PolicyFlags,
+        policy: Box<PolicyFlags>,
     },
     /// Run a container with a folder's rules and secrets, and exit with its status
     #[command(mut_arg("image", |image| image.required(true)))]
