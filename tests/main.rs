@@ -19,6 +19,7 @@ mod docker_network;
 mod docker_sidecar;
 mod docker_tenants;
 mod faults;
+mod git;
 mod ingress;
 mod keys;
 mod learn;

@@ -3,7 +3,7 @@
 set -eu
 venv=$1
 shift
-packages="bind9-dnsutils brotli build-essential ca-certificates caddy chromium curl docker-registry fail2ban git golang-go
+packages="bind9-dnsutils brotli build-essential ca-certificates caddy chromium curl docker-registry fail2ban git git-lfs golang-go
     haproxy hey iproute2 litmus nftables nginx-light node-typescript openssh-client openssh-server openssl pebble pgbouncer postgresql python3-venv
     rclone tinyproxy-bin tmux wget zstd $*"
 # Glewlwyd is the OpenID provider of the tests. Its package fails to install unless a database helper comes first.

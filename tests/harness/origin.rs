@@ -17,6 +17,7 @@ use hyper::body::{Frame, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use parking_lot::Mutex;
+use percent_encoding::percent_decode_str;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, KeyUsagePurpose};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Notify;
@@ -300,11 +301,18 @@ fn pipe_through(command: &mut Command, input: &[u8]) -> Vec<u8> {
 /// git's own HTTP backend, behind the real key as a password.
 fn serve_git(request: &request::Parts, path: &str, body: &[u8], root: &Path) -> Result<Response<Body>, BoxError> {
     let field = |name| request.headers.get(name).map_or("", |value| value.to_str().unwrap());
-    if field("authorization") != format!("Basic {}", BASE64_STANDARD.encode(format!("agent:{KEY}"))) {
+    let logins = ["agent", "x-access-token"].map(|user| BASE64_STANDARD.encode(format!("{user}:{KEY}")));
+    if !logins
+        .iter()
+        .any(|login| field("authorization") == format!("Basic {login}"))
+    {
         return Ok(Response::builder()
             .status(401)
             .header("www-authenticate", "Basic realm=git")
             .body(body::empty())?);
+    }
+    if let Some((_, rest)) = path.split_once("/info/lfs/") {
+        return super::lfs::serve(request, rest, body, root);
     }
     let mut backend = Command::new("git");
     backend
@@ -313,7 +321,8 @@ fn serve_git(request: &request::Parts, path: &str, body: &[u8], root: &Path) -> 
         .envs([
             ("GIT_HTTP_EXPORT_ALL", "1"),
             ("REMOTE_USER", "agent"),
-            ("PATH_INFO", &format!("/{path}")),
+            ("GIT_PROTOCOL", field("git-protocol")),
+            ("PATH_INFO", &format!("/{}", percent_decode_str(path).decode_utf8()?)),
             ("REQUEST_METHOD", request.method.as_str()),
             ("QUERY_STRING", request.uri.query().unwrap_or_default()),
             ("CONTENT_TYPE", field("content-type")),

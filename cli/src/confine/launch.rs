@@ -150,6 +150,7 @@ impl Launch {
                 system_paths: &SYSTEM_BUNDLES,
             },
             secrets: Arc::new(Masking(self.plan.profile.clone())),
+            git_logins: crackbox::load::git_logins(&self.plan.profile),
             tell: notices::teller(self.quiet),
         }
     }

@@ -36,6 +36,12 @@ pub(crate) struct PolicyFlags {
     /// Choose a secret's placeholder, for clients that check a token's shape
     #[arg(long, value_name = "NAME=TEXT")]
     placeholder: Vec<String>,
+    /// On this repository's host, let only it be read; repeatable
+    #[arg(long, value_name = "HOST/OWNER/NAME")]
+    repo: Vec<String>,
+    /// As --repo, and let the branches that match be pushed, as in 'github.com/acme/app:agent/*'
+    #[arg(long, value_name = "HOST/OWNER/NAME:BRANCH-GLOB")]
+    push: Vec<String>,
     /// Read a TOML file whose keys are these flags
     #[arg(long, value_name = "FILE")]
     policy: Vec<PathBuf>,
@@ -117,6 +123,8 @@ impl PolicyFlags {
         settings.add("secret-from", &self.secret_from);
         settings.add("secret-option", &self.secret_option);
         settings.add("placeholder", &self.placeholder);
+        settings.add("repo", &self.repo);
+        settings.add("push", &self.push);
         settings.add("preset", &self.preset);
         settings.add("allow-private", &self.allow_private);
         settings.add("add-host", &self.add_host);

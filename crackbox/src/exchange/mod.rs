@@ -1,5 +1,6 @@
 //! One HTTP request and its reply: decide, swap, send, scrub, record.
 
+mod git;
 mod judge;
 mod renewed;
 mod scanned;
@@ -92,6 +93,12 @@ async fn forward(
 
     // The path is kept as it was judged, since a swap may put a secret into it.
     let judged_uri = admission.is_per_request().then(|| parts.uri.clone());
+    let body_rule = profile
+        .policy
+        .body_rule(target, parts.method.as_str(), parts.uri.path())?;
+    if let Some(rule) = &body_rule {
+        body = Box::pin(git::admit_body(rule, &parts, body)).await?;
+    }
     let mut stop = None;
     if admission.is_per_request() && !body.is_end_stream() {
         (body, stop) = Box::pin(judge.admit_body(&parts, body)).await?;
@@ -118,7 +125,8 @@ async fn forward(
         if !secrets.is_empty() {
             let swapper = Swapper::new(secrets, target, transport == Transport::Tls, entry);
             scrubber = swapper.swap_head(&mut parts)?;
-            if swapper.swaps_body() {
+            // A swap would move the borders of what was judged in such a body.
+            if swapper.swaps_body() && body_rule.is_none() {
                 body = Box::pin(swapper.swap_body(&mut parts, body)).await.map_err(explain)?;
             }
             body = swapper.watch_body(&parts, body);

@@ -78,7 +78,7 @@ async fn compare<'a>(profile: &'a Profile, upstream: &Upstream, target: &Target)
         .unwrap_or_default();
     let mut lookups = Vec::new();
     for scope in scopes.iter().take(MAX_LOOKUPS) {
-        lookups.push(addresses(profile, upstream, sole_host(scope)));
+        lookups.push(addresses(profile, upstream, scope.hosts().sole_host()));
     }
     let mut of_scopes = join_all(lookups).await;
     of_scopes.resize(scopes.len(), None);
@@ -114,15 +114,6 @@ fn names_no_site(host: &Host) -> bool {
 
 fn is_for_address(scope: &Rule) -> bool {
     matches!(scope.hosts(), Hosts::Range(_))
-}
-
-/// `None` for `*.example.com`, whose hosts cannot be listed.
-fn sole_host(scope: &Rule) -> Option<Host> {
-    match scope.hosts() {
-        Hosts::Exact(name) => Some(Host::Name(name.clone())),
-        Hosts::Range(single) => Some(single.addr().into()),
-        _ => None,
-    }
 }
 
 /// The addresses of `host`, with those that a translator such as NAT64 would deliver them to.

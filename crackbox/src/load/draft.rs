@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Error, Result, bail, ensure};
+use crackbox_policy::git::RepositoryRule;
 use crackbox_policy::{Host, Mode, Name, Policy, Target, parse_range, split_rules};
 use crackbox_relay::tls;
 
@@ -14,7 +15,7 @@ use super::place::{DataFolder, Place};
 use super::resources::Resources;
 use super::secrets::Declarations;
 use super::settings::{Setting, Settings, pieces};
-use super::{duration, list, preset};
+use super::{duration, git, list, preset};
 use crate::{DenyStyle, UpstreamProxy};
 
 const DEFAULT_ASK_TIMEOUT: Duration = Duration::from_secs(120);
@@ -110,6 +111,8 @@ impl<D: DataFolder> Draft<D> {
                     self.secrets.add_preset(preset)?;
                 }
             }
+            "repo" => git::add_repositories(&mut self.policy, value, RepositoryRule::for_reading)?,
+            "push" => git::add_repositories(&mut self.policy, value, RepositoryRule::for_pushing)?,
             "secret" => self.secrets.add_secrets(value)?,
             "secret-from" => self.secrets.set_origin(value)?,
             "secret-option" => self.secrets.set_options(value)?,

@@ -15,7 +15,7 @@ pub(super) enum Shape {
     Pairs(char),
 }
 
-const KEYS: [(&str, Shape); 33] = [
+const KEYS: [(&str, Shape); 35] = [
     ("add-host", Shape::Pairs(':')),
     ("allow", Shape::List),
     ("allow-from", Shape::Paths),
@@ -40,6 +40,8 @@ const KEYS: [(&str, Shape); 33] = [
     ("placeholder", Shape::Pairs('=')),
     ("preset", Shape::List),
     ("publish", Shape::List),
+    ("push", Shape::List),
+    ("repo", Shape::List),
     ("secret", Shape::List),
     ("secret-from", Shape::Pairs('=')),
     ("secret-option", Shape::Pairs('=')),

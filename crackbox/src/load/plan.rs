@@ -11,6 +11,7 @@ use crackbox_relay::tls;
 use super::audit_file::Destination;
 use super::draft::{Confinement, Draft};
 use super::environment::{secret_file, secret_from_environment};
+use super::git::warn_of_unnarrowed_keys;
 use super::place::{DataFolder, Place};
 use super::secrets::{Resolved, Values, warn_of_signing_keys};
 use super::settings::Settings;
@@ -103,6 +104,7 @@ impl<D: DataFolder> Plan<D> {
             });
         }
         warn_of_signing_keys(&plan.profile);
+        warn_of_unnarrowed_keys(&plan.profile);
         Ok(plan)
     }
 

@@ -27,7 +27,8 @@ const PRESETS: [Preset; 3] = [
     },
     Preset {
         name: "github",
-        rules: "=github.com, =api.github.com, =codeload.github.com, =uploads.github.com, *.githubusercontent.com",
+        rules: "=github.com, =api.github.com, =codeload.github.com, =uploads.github.com, *.githubusercontent.com, \
+                =lfs.github.com, =github-cloud.s3.amazonaws.com",
         variables: &["GH_TOKEN", "GITHUB_TOKEN"],
         secret_hosts: "github.com, api.github.com, uploads.github.com, raw.githubusercontent.com",
     },

@@ -4,8 +4,10 @@
 pub(crate) mod advice;
 mod reply;
 
+use bytes::Bytes;
 use crackbox_policy::Denial;
 use crackbox_relay::UpstreamError;
+use http::StatusCode;
 
 /// How a denied client is told.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -18,6 +20,14 @@ pub enum DenyStyle {
     Silent,
 }
 
+/// A refusal in the client's own protocol, for a client that would not show our usual line.
+#[derive(Debug)]
+pub(crate) struct Answer {
+    pub(crate) status: StatusCode,
+    pub(crate) content_type: &'static str,
+    pub(crate) body: Bytes,
+}
+
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Refusal {
     #[error(transparent)]
@@ -25,6 +35,9 @@ pub(crate) enum Refusal {
     /// The request is refused under a method other than the one on its first line.
     #[error("{1}, when the request is read as {0}")]
     TakenFor(&'static str, Denial),
+    /// A body asks for more than `--repo` or `--push` allows.
+    #[error("{0}")]
+    Git(String, Option<Box<Answer>>),
     #[error("that is the proxy's own address")]
     OwnListener,
     #[error("the connection asked for {0} instead")]

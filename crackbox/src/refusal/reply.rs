@@ -10,7 +10,7 @@ use socket2::SockRef;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
-use super::{DenyStyle, Refusal};
+use super::{Answer, DenyStyle, Refusal};
 
 /// How long a refused client has to read why before its connection closes.
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -21,13 +21,18 @@ impl Refusal {
         if self.is_silent(style) {
             return Err("denied".into());
         }
-        let mut response = Response::new(body::full(self.explanation(target)));
-        *response.status_mut() = self.status();
+        let answer = match self {
+            Self::Git(_, Some(answer)) => &**answer,
+            _ => &Answer {
+                status: self.status(),
+                content_type: "text/plain; charset=utf-8",
+                body: self.explanation(target).into(),
+            },
+        };
+        let mut response = Response::new(body::full(answer.body.clone()));
+        *response.status_mut() = answer.status;
         let headers = response.headers_mut();
-        headers.insert(
-            header::CONTENT_TYPE,
-            HeaderValue::from_static("text/plain; charset=utf-8"),
-        );
+        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(answer.content_type));
         headers.insert("proxy-status", self.proxy_status().try_into()?);
         if matches!(self, Self::Unidentified) {
             headers.insert(

@@ -175,6 +175,24 @@ impl Secret {
         self.scopes.iter().any(|scope| scope.covers(target))
     }
 
+    pub(crate) fn scopes(&self) -> &[Rule] {
+        &self.scopes
+    }
+
+    /// Whether it is swapped as the password of a `Basic` login.
+    pub(crate) fn is_swapped_in_logins(&self) -> bool {
+        self.options.swaps_header(&http::header::AUTHORIZATION)
+    }
+
+    pub(crate) fn is_swapped_without_tls(&self) -> bool {
+        self.options.plain_http
+    }
+
+    /// The user name that goes with it, if one was given.
+    pub(crate) fn user(&self) -> Option<&str> {
+        self.options.users.first().map(String::as_str)
+    }
+
     /// The hosts at which no other credential may be used. There are none unless it is exclusive.
     pub(crate) fn exclusive_scopes(&self) -> &[Rule] {
         if self.options.exclusive { &self.scopes } else { &[] }

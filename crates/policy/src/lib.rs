@@ -12,6 +12,7 @@ mod folder;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
+pub mod git;
 mod group;
 mod host;
 mod index;

@@ -60,7 +60,7 @@ impl Pattern {
             self.as_written(),
             other.as_written(),
             |part| part == b"**",
-            |parts, part| (part != b"**" && segment_matches(&parts[0], part)).then_some(1),
+            |parts, part| (part != b"**" && wildcard::matches_text(&parts[0], part)).then_some(1),
         )
     }
 
@@ -82,15 +82,6 @@ fn segments_match(pattern: &[Vec<u8>], path: &[Vec<u8>]) -> bool {
         pattern,
         path,
         |part| part == b"**",
-        |parts, segment| segment_matches(&parts[0], segment).then_some(1),
-    )
-}
-
-fn segment_matches(pattern: &[u8], segment: &[u8]) -> bool {
-    wildcard::matches(
-        pattern,
-        segment,
-        |byte| *byte == b'*',
-        |rest, byte| (rest[0] == *byte).then_some(1),
+        |parts, segment| wildcard::matches_text(&parts[0], segment).then_some(1),
     )
 }

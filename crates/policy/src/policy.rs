@@ -7,6 +7,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use crate::address::{AddressClass, readings};
+use crate::git::{BodyRule, Repositories, RepositoryRule};
 use crate::host::{Host, Name, Target};
 use crate::index::{Bucket, ByPort, Layers, PortKey, RangeMap};
 use crate::method::Methods;
@@ -35,6 +36,7 @@ pub struct Policy {
     /// The ranges that allowed names may resolve into, though they are not public.
     private: Arc<RangeMap<()>>,
     pins: Arc<HashMap<Name, Vec<IpAddr>>>,
+    repositories: Arc<Repositories>,
 }
 
 impl Policy {
@@ -53,13 +55,27 @@ impl Policy {
         self.deny.insert(rule, PortKey::Every);
     }
 
+    /// Lets only the repositories that are given here be reached on their hosts. It allows nothing by itself.
+    pub fn narrow_to(&mut self, repository: RepositoryRule) {
+        Arc::make_mut(&mut self.repositories).add(repository);
+    }
+
+    pub fn repositories(&self) -> &[RepositoryRule] {
+        self.repositories.rules()
+    }
+
+    /// Whether `target` is a host of one of the repositories.
+    pub fn is_narrowed(&self, target: &Target) -> bool {
+        self.repositories.narrows(target)
+    }
+
     /// Adds the allow and deny rules of `other`, without copying them.
     pub fn include(&mut self, other: &Self) {
         self.allow.include(&other.allow);
         self.deny.include(&other.deny);
     }
 
-    /// The deny rules, private ranges and pins, with nothing allowed.
+    /// The deny rules, repositories, private ranges and pins, with nothing allowed.
     pub fn guards(&self) -> Self {
         let mode = if self.mode == Mode::Report {
             Mode::Enforce
@@ -145,7 +161,7 @@ impl Policy {
 
     /// Judges a connection by its target's name.
     pub fn admit(&self, target: &Target) -> Result<Admission, Denial> {
-        let mut per_request = false;
+        let mut per_request = self.is_narrowed(target);
         for bucket in self.deny_buckets(target) {
             if let Some(rule) = &bucket.whole {
                 return Err(Denial::Rule(rule.clone()));
@@ -183,6 +199,15 @@ impl Policy {
         let path = Path::parse(path).ok_or(Denial::AmbiguousPath)?;
         admission.grant = self.judge(target, method, &path)?;
         Ok(admission)
+    }
+
+    /// What the body of an admitted request must keep to, where its host is narrowed to some repositories.
+    pub fn body_rule(&self, target: &Target, method: &str, path: &str) -> Result<Option<BodyRule>, Denial> {
+        if !self.is_narrowed(target) {
+            return Ok(None);
+        }
+        let path = Path::parse(path).ok_or(Denial::AmbiguousPath)?;
+        self.repositories.judge(target, method, &path)
     }
 
     /// The methods that an override may not name, in a request for `path` that has itself been admitted.
@@ -253,6 +278,7 @@ impl Policy {
                 return Err(Denial::Rule(rule.clone()));
             }
         }
+        self.repositories.judge(target, method, path)?;
         // One rule must allow the path as it was sent. Each other reading may be that rule's, or another's.
         let as_sent = &path.readings[0];
         let covers = |rule: &Rule, reading: &Segments| {

@@ -191,6 +191,17 @@ impl Rule {
     }
 }
 
+impl Hosts {
+    /// The one host that these are. `None` where they cannot be listed, as for `*.example.com`.
+    pub fn sole_host(&self) -> Option<Host> {
+        match self {
+            Self::Exact(name) => Some(Host::Name(name.clone())),
+            Self::Range(net) if is_single(net) => Some(net.addr().into()),
+            _ => None,
+        }
+    }
+}
+
 impl Ports {
     /// What an allow rule with no port opens.
     pub const WEB: [u16; 2] = [80, 443];

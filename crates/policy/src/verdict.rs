@@ -28,6 +28,9 @@ pub enum Denial {
     Rule(Arc<Rule>),
     #[error("the path has a dot segment or an encoding that servers read differently")]
     AmbiguousPath,
+    /// The host is narrowed to some repositories, and the request goes beyond what they allow.
+    #[error("{0}")]
+    Repository(&'static str),
     #[error("its address {0} is {1}")]
     Address(IpAddr, AddressClass),
     #[error("it has no address")]

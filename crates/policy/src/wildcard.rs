@@ -1,4 +1,4 @@
-//! The matching of patterns with stars, which paths and groups share.
+//! The matching of patterns with stars, which paths, groups and branches share.
 
 /// Whether `pattern` matches all of `items`. A star stands for any number of items. Where there is no star, `step` is
 /// given the rest of the pattern and one item, and says how much of the pattern that item uses up, if it fits.
@@ -33,4 +33,14 @@ pub(crate) fn matches<T>(
         }
     }
     pattern[in_pattern..].iter().all(is_star)
+}
+
+/// Whether `pattern`, in which `*` stands for any bytes, matches all of `text`.
+pub(crate) fn matches_text(pattern: &[u8], text: &[u8]) -> bool {
+    matches(
+        pattern,
+        text,
+        |byte| *byte == b'*',
+        |rest, byte| (rest[0] == *byte).then_some(1),
+    )
 }

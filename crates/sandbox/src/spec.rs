@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use crackbox_policy::PublishedPort;
+use crackbox_policy::git::GitLogin;
 
 use crate::limits::Limits;
 use crate::notice::Tell;
@@ -26,6 +27,7 @@ pub struct Spec {
     pub planted: PlantedLinks,
     pub roots: Roots,
     pub secrets: Arc<dyn Secrets>,
+    pub git_logins: Vec<GitLogin>,
     pub tell: Tell<'static>,
 }
 

@@ -126,7 +126,7 @@ impl<'a> Workload<'a> {
                 .map(|sighting| sighting.target)
                 .collect()
         };
-        environment.add_git_settings(self.prepared.git.settings(seen_at));
+        environment.add_git_settings(self.prepared.git_settings(seen_at));
         let variables = environment
             .variables
             .iter()
@@ -220,7 +220,7 @@ impl<'a> Workload<'a> {
         for (path, content) in files.into_iter().filter(|(path, _)| is_free(path)) {
             image::append(&mut archive, path, 0o644, content)?;
         }
-        for (name, content) in &self.prepared.git.files {
+        for (name, content) in &self.prepared.git_files() {
             image::append(&mut archive, &format!("{OWN_FOLDER}/{name}"), 0o644, content)?;
         }
         let options = UploadToContainerOptions {

@@ -1,4 +1,4 @@
-//! The few of git's settings that name other files.
+//! Reads git's settings, of which a sandbox needs a few.
 
 use std::path::{Path, PathBuf};
 
@@ -12,8 +12,15 @@ const MAX_FILES: usize = 64;
 pub(crate) struct Config {
     /// They are listed whether or not they exist.
     pub(crate) files: Vec<PathBuf>,
-    /// Each `section.key` in lower case, without its subsection, and the value.
-    values: Vec<(String, String)>,
+    values: Vec<Setting>,
+}
+
+#[derive(Debug, PartialEq)]
+struct Setting {
+    /// `section.key` in lower case, without its subsection.
+    key: String,
+    subsection: String,
+    value: String,
 }
 
 impl Config {
@@ -27,28 +34,32 @@ impl Config {
 
     /// The user's own settings.
     pub(crate) fn global() -> Self {
+        Self::read(Self::global_files())
+    }
+
+    pub(crate) fn global_files() -> Vec<PathBuf> {
         match std::env::var_os("GIT_CONFIG_GLOBAL") {
-            Some(file) => Self::read([file.into()]),
-            None => Self::read(
-                [in_config_home("config"), expanded("~/.gitconfig")]
-                    .into_iter()
-                    .flatten(),
-            ),
+            Some(file) => vec![file.into()],
+            None => [in_config_home("config"), expanded("~/.gitconfig")]
+                .into_iter()
+                .flatten()
+                .collect(),
         }
     }
 
     pub(crate) fn get(&self, key: &str) -> Option<&str> {
-        self.values
-            .iter()
-            .rfind(|(known, _)| known == key)
-            .map(|(_, value)| value.as_str())
+        let last = self.values.iter().rfind(|setting| setting.key == key)?;
+        Some(&last.value)
     }
 
     pub(crate) fn all<'a>(&'a self, key: &'a str) -> impl Iterator<Item = &'a str> {
-        self.values
-            .iter()
-            .filter(move |(known, _)| known == key)
-            .map(|(_, value)| value.as_str())
+        self.with_subsections(key).map(|(_, value)| value)
+    }
+
+    /// Each value of `key`, after the subsection that it is in.
+    pub(crate) fn with_subsections<'a>(&'a self, key: &'a str) -> impl Iterator<Item = (&'a str, &'a str)> {
+        let found = self.values.iter().filter(move |setting| setting.key == key);
+        found.map(|setting| (setting.subsection.as_str(), setting.value.as_str()))
     }
 
     /// The file of patterns to ignore in every repository.
@@ -72,10 +83,10 @@ impl Config {
             return;
         }
         self.files.push(file.clone());
-        for (key, value) in parse(&String::from_utf8_lossy(&small_file::read(&file))) {
-            if key != "include.path" && key != "includeif.path" {
-                self.values.push((key, value));
-            } else if let Some(included) = expanded(&value) {
+        for setting in parse(&String::from_utf8_lossy(&small_file::read(&file))) {
+            if setting.key != "include.path" && setting.key != "includeif.path" {
+                self.values.push(setting);
+            } else if let Some(included) = expanded(&setting.value) {
                 self.add(file.parent().unwrap_or(Path::new("/")).join(included));
             }
         }
@@ -88,7 +99,7 @@ fn in_config_home(name: &str) -> Option<PathBuf> {
     Some(folder.join("git").join(name))
 }
 
-fn expanded(path: &str) -> Option<PathBuf> {
+pub(crate) fn expanded(path: &str) -> Option<PathBuf> {
     match path.strip_prefix("~/") {
         Some(below_home) => Some(std::env::home_dir()?.join(below_home)),
         None if path.is_empty() => None,
@@ -96,12 +107,13 @@ fn expanded(path: &str) -> Option<PathBuf> {
     }
 }
 
-fn parse(text: &str) -> Vec<(String, String)> {
+fn parse(text: &str) -> Vec<Setting> {
     let joined = text
         .trim_start_matches('\u{feff}')
         .replace("\r\n", "\n")
         .replace("\\\n", "");
     let mut section = String::new();
+    let mut subsection = "";
     let mut values = Vec::new();
     for line in joined.lines() {
         let mut line = line.trim();
@@ -113,13 +125,22 @@ fn parse(text: &str) -> Vec<(String, String)> {
                 .to_ascii_lowercase();
             // A setting may follow on the same line, and a subsection in quotes may have a bracket in it.
             let rest = header.split_once("\"]").or_else(|| header.split_once(']'));
-            line = rest.map_or("", |(_, rest)| rest);
+            let (inside, after) = rest.unwrap_or_default();
+            subsection = inside.split_once('"').map_or("", |(_, quoted)| quoted);
+            line = after;
         }
-        if let Some((key, value)) = line.split_once('=') {
-            values.push((
-                format!("{section}.{}", key.trim().to_ascii_lowercase()),
-                unquoted(value),
-            ));
+        let uncommented = line.split(['#', ';']).next().unwrap_or_default();
+        let (name, value) = match line.split_once('=') {
+            Some((name, value)) if uncommented.contains('=') => (name.trim(), unquoted(value)),
+            // A name alone switches its setting on.
+            _ => (uncommented.trim(), "true".into()),
+        };
+        if !name.is_empty() {
+            values.push(Setting {
+                key: format!("{section}.{}", name.to_ascii_lowercase()),
+                subsection: subsection.into(),
+                value,
+            });
         }
     }
     values
@@ -144,11 +165,17 @@ fn unquoted(written: &str) -> String {
 mod tests {
     #[test]
     fn settings_are_read_as_git_reads_them() {
-        let text = "\u{feff}[Core] ExcludesFile = \"/a b;c\" ; why\r\n[includeIf \"gitdir:/x[1]/\"]\r\n\tpath = ../o\\\r\nther\r\n";
-        let expected = [("core.excludesfile", "/a b;c"), ("includeif.path", "../other")];
-        assert_eq!(
-            super::parse(text),
-            expected.map(|(key, value)| (key.to_owned(), value.to_owned()))
-        );
+        let text = "\u{feff}[Core] ExcludesFile = \"/a b;c\" ; why\r\n[includeIf \"gitdir:/x[1]/\"]\r\n\tpath = ../o\\\r\nther\r\n[commit]\ngpgSign # a=b\n";
+        let expected = [
+            ("core.excludesfile", "", "/a b;c"),
+            ("includeif.path", "gitdir:/x[1]/", "../other"),
+            ("commit.gpgsign", "", "true"),
+        ];
+        let expected = expected.map(|(key, subsection, value)| super::Setting {
+            key: key.into(),
+            subsection: subsection.into(),
+            value: value.into(),
+        });
+        assert_eq!(super::parse(text), expected);
     }
 }

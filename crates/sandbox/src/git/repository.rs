@@ -91,7 +91,11 @@ impl Repository {
     }
 
     pub(crate) fn config(&self) -> Config {
-        Config::read([self.common_dir.join("config"), self.git_dir.join("config.worktree")])
+        Config::read(self.config_files())
+    }
+
+    pub(crate) fn config_files(&self) -> [PathBuf; 2] {
+        [self.common_dir.join("config"), self.git_dir.join("config.worktree")]
     }
 
     /// What a commit has no need to change, and git would obey. All else in `common_dir` must be writable, since git makes

@@ -28,7 +28,7 @@ pub(super) struct Layout {
     pub(super) own_folders: Vec<OsString>,
     pub(super) pins: Vec<OsString>,
     pub(super) own_files: Vec<OwnFile>,
-    /// The name and the content of each file that shields git.
+    /// The name and the content of each file that is made for git.
     pub(super) git_files: Vec<(String, Vec<u8>)>,
     pub(super) drafts: Vec<StandIn>,
     /// The folder of an NSS database, and the roots to put in it.
@@ -66,7 +66,7 @@ impl Layout {
             own_folders: paths_for(Why::Own).collect(),
             pins: prepared.view.pins.iter().map(Into::into).collect(),
             own_files: own_files(roots, authority_pem),
-            git_files: prepared.git.files.clone(),
+            git_files: prepared.git_files(),
             drafts: drafts.contents(),
             nss: paths_for(Why::Certificates)
                 .next()

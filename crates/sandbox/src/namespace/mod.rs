@@ -72,7 +72,7 @@ impl<Proxy: LocalProxy> Backend<&Proxy> for Namespaces {
         environment.complete(spec, PROXY_ADDRESS);
         let mut prepared = view::prepare(spec, Ground::Host)?;
         prepared.make_ready(spec)?;
-        environment.add_git_settings(prepared.git.settings(|path| vec![path.into()]));
+        environment.add_git_settings(prepared.git_settings(|path| vec![path.into()]));
         if !environment.withheld.is_empty() {
             let names = environment.withheld.join(", ");
             (spec.tell)(Notice::Remark(format!("withheld {names} (--env NAME passes one)")));

@@ -99,6 +99,13 @@ impl Prepared {
                 "git tracks {names}; the command can read whatever was committed in the history"
             ));
         }
+        if self.git_setup.stops_signing && !self.repositories.is_empty() {
+            remarks.push(
+                "git will not sign commits or tags, since your key stays outside; \
+                 `git rebase --force-rebase BASE` signs the commits afterwards"
+                    .into(),
+            );
+        }
         if let Some(summary) = unsearched_summary(&unsearched(self)) {
             remarks.push(format!("not searched for secrets: {summary}"));
         }

@@ -1,6 +1,7 @@
 //! What a command sees of the files: a plan in plain data, decided from a survey and carried out by a back end.
 
 mod describe;
+mod git_setup;
 mod git_shield;
 mod model;
 mod plan;

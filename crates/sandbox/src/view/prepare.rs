@@ -2,9 +2,11 @@
 
 use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
+use super::git_setup::GitSetup;
 use super::git_shield::GitShield;
 use super::model::View;
 use super::plan::plan;
@@ -12,12 +14,16 @@ use crate::git::repository::Repository;
 use crate::spec::Spec;
 use crate::survey::facts::{Shape, Survey, Why};
 use crate::survey::{self, Ground};
+use crate::trust::OWN_FOLDER;
+
+const GIT_SETUP_FILE: &str = "gitconfig";
 
 pub(crate) struct Prepared {
     pub(crate) survey: Survey,
     pub(crate) repositories: Vec<Repository>,
     pub(crate) view: View,
-    pub(crate) git: GitShield,
+    pub(super) git: GitShield,
+    pub(super) git_setup: GitSetup,
 }
 
 /// It only looks; [`Prepared::make_ready`] does what a run needs done on the host.
@@ -25,11 +31,13 @@ pub(crate) fn prepare(spec: &Spec, ground: Ground) -> Result<Prepared> {
     let (survey, repositories) = survey::take(spec, ground)?;
     let mut view = plan(&survey)?;
     let git = GitShield::raise(&mut view, &repositories)?;
+    let git_setup = GitSetup::new(spec, &view, &repositories, survey.is_for_container);
     Ok(Prepared {
         survey,
         repositories,
         view,
         git,
+        git_setup,
     })
 }
 
@@ -45,6 +53,24 @@ impl Prepared {
             spec.planted.remember(folder);
         }
         Ok(())
+    }
+
+    /// Files for crackbox's own folder in the sandbox, each a name and its content.
+    pub(crate) fn git_files(&self) -> Vec<(String, Vec<u8>)> {
+        let mut files = self.git.files.clone();
+        if !self.git_setup.text.is_empty() {
+            files.push((GIT_SETUP_FILE.into(), self.git_setup.text.clone().into()));
+        }
+        files
+    }
+
+    /// The settings that lead git to those files. `seen_at` gives the paths at which the command sees a folder.
+    pub(crate) fn git_settings(&self, seen_at: impl Fn(&Path) -> Vec<PathBuf>) -> Vec<(Vec<u8>, String)> {
+        let mut settings = self.git.settings(seen_at);
+        if !self.git_setup.text.is_empty() {
+            settings.push(("include.path".into(), format!("{OWN_FOLDER}/{GIT_SETUP_FILE}")));
+        }
+        settings
     }
 
     /// A sandbox could make a data folder that is missing, with a certificate authority of its own choosing.
