@@ -43,6 +43,7 @@ mod secrets;
 mod seeing;
 mod server_names;
 mod soak;
+mod ssh;
 mod store;
 mod tunnels;
 mod view;

@@ -7,6 +7,7 @@ use crate::audit::{Entry, SecretEvent};
 use crate::door::socks::read_request;
 use crate::opening::{Opening, classify};
 use crate::secret::replace::{Hold, Pair, Replacer};
+pub use crate::ssh::fuzzing::ssh_agent;
 
 /// Once a server name has been read, no later byte changes it.
 pub fn client_hello(input: &[u8]) {

@@ -12,6 +12,8 @@
 //!    `upstream` for a vetted route.
 //! 6. `profile` is a policy and its secrets, which `secret` swaps and scrubs.
 //! 7. `audit` records what happened, and `refusal` says why something did not.
+//!
+//! `ssh` stands beside them, and lends the user's ssh agent.
 #![forbid(unsafe_code)]
 // Its items serve our own binaries, and may change in any release.
 #![doc(hidden)]
@@ -36,6 +38,7 @@ mod profile;
 mod proxy_variables;
 mod refusal;
 mod secret;
+mod ssh;
 mod tenants;
 mod tunnel;
 mod upstream;
@@ -54,6 +57,7 @@ pub use refusal::DenyStyle;
 pub use secret::{
     Lease, Renewable, Renewables, Secret, SecretError, SecretOptions, SecretSpec, SecretValue, Source, SourceError,
 };
+pub use ssh::{AgentLoan, AgentSocket};
 pub use tenants::{Overlay, Placeholders, Tenancy};
 pub use upstream::proxy::UpstreamProxy;
 

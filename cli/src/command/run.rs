@@ -119,7 +119,8 @@ impl Sandboxing {
         Ok(())
     }
 
-    pub(super) fn confine(&self, launch: Launch) -> Result<Ending> {
+    pub(super) fn confine(&self, mut launch: Launch) -> Result<Ending> {
+        let _ssh_socket = launch.lend_ssh_agent()?;
         let summary = launch.summary.clone();
         let renewables = launch.settings.renewables.clone();
         let ending = match self.container.image {

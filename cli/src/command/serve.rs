@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use crackbox::load::{Destination, secret_from_environment};
-use crackbox::{Authority, Daemon, Desk, DnsAnswers, SecretValue, Tenancy};
+use crackbox::{AgentLoan, Authority, Daemon, Desk, DnsAnswers, SecretValue, Tenancy};
 use crackbox_policy::{Target, parse_range};
 use crackbox_sandbox::Access;
 use crackbox_store::Store;
@@ -115,6 +115,15 @@ impl Serve {
 
         let proxy = bind(self.listen, "--listen")?;
         say_what_clients_need(&plan, instance.as_ref(), has_tenants);
+        let ssh_socket = plan
+            .ssh_agent
+            .take()
+            .map(AgentLoan::open)
+            .transpose()
+            .context("--ssh")?;
+        if let Some(socket) = &ssh_socket {
+            say!("give clients SSH_AUTH_SOCK={}", socket.path().display());
+        }
         if let Some(path) = &self.bundle {
             let cannot_write = || format!("cannot write {}", path.display());
             let bundle = plan.bundle(authority.certificate_pem());

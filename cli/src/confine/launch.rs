@@ -4,10 +4,10 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::Result;
-use crackbox::{AuditSink, Desk, Record};
+use anyhow::{Context, Result};
+use crackbox::{AgentLoan, AgentSocket, AuditSink, Desk, Record};
 use crackbox_relay::tls::SYSTEM_BUNDLES;
-use crackbox_sandbox::{Access, FileWishes, Home, Limits, PlantedLinks, Roots, Spec};
+use crackbox_sandbox::{Access, FileWishes, Home, Limits, PlantedLinks, Roots, Spec, Ssh};
 
 use super::masking::Masking;
 use super::notices;
@@ -34,6 +34,8 @@ pub(crate) struct Launch {
     pub(super) desk: Option<Arc<Desk>>,
     /// Whether a connection to a bare address is taken in to be recorded, where it would else have no route.
     pub(crate) sees_every_address: bool,
+    /// The socket that stands in for the user's ssh agent, once that is lent.
+    ssh_socket: Option<PathBuf>,
 }
 
 impl Launch {
@@ -89,6 +91,7 @@ impl Launch {
             quiet,
             desk: None,
             sees_every_address: false,
+            ssh_socket: None,
         }
     }
 
@@ -112,6 +115,14 @@ impl Launch {
             say!("unlisted hosts will wait for `crackbox approve` in another terminal");
         }
         approvals::Socket::open(desk, &self.plan.place.instance()?).map(Some)
+    }
+
+    /// Serves the socket of `--ssh` until the result is dropped. It starts a thread.
+    pub(crate) fn lend_ssh_agent(&mut self) -> Result<Option<AgentSocket>> {
+        let opened = self.plan.ssh_agent.take().map(AgentLoan::open).transpose();
+        let socket = opened.context("--ssh: cannot make a socket in /tmp")?;
+        self.ssh_socket = socket.as_ref().map(AgentSocket::path);
+        Ok(socket)
     }
 
     /// The run as a back end is given it.
@@ -151,6 +162,10 @@ impl Launch {
             },
             secrets: Arc::new(Masking(self.plan.profile.clone())),
             git_logins: crackbox::load::git_logins(&self.plan.profile),
+            ssh: Ssh {
+                agent_socket: self.ssh_socket.clone(),
+                known_hosts: crackbox::load::known_hosts(self.plan.profile.policy(), &*self.settings.opener),
+            },
             tell: notices::teller(self.quiet),
         }
     }

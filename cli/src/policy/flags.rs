@@ -42,6 +42,9 @@ pub(crate) struct PolicyFlags {
     /// As --repo, and let the branches that match be pushed, as in 'github.com/acme/app:agent/*'
     #[arg(long, value_name = "HOST/OWNER/NAME:BRANCH-GLOB")]
     push: Vec<String>,
+    /// Allow ssh to this host, and lend your ssh agent for logins to it alone; repeatable
+    #[arg(long, value_name = "HOST[:PORT]")]
+    ssh: Vec<String>,
     /// Read a TOML file whose keys are these flags
     #[arg(long, value_name = "FILE")]
     policy: Vec<PathBuf>,
@@ -125,6 +128,7 @@ impl PolicyFlags {
         settings.add("placeholder", &self.placeholder);
         settings.add("repo", &self.repo);
         settings.add("push", &self.push);
+        settings.add("ssh", &self.ssh);
         settings.add("preset", &self.preset);
         settings.add("allow-private", &self.allow_private);
         settings.add("add-host", &self.add_host);

@@ -15,6 +15,7 @@ use super::place::{DataFolder, Place};
 use super::resources::Resources;
 use super::secrets::Declarations;
 use super::settings::{Setting, Settings, pieces};
+use super::ssh::SshHosts;
 use super::{duration, git, list, preset};
 use crate::{DenyStyle, UpstreamProxy};
 
@@ -26,6 +27,7 @@ pub(super) struct Draft<D> {
     pub(super) place: Place<D>,
     pub(super) policy: Policy,
     pub(super) secrets: Declarations,
+    pub(super) ssh: SshHosts,
     pub(super) extra_roots: String,
     pub(super) ask_timeout: Duration,
     pub(super) audit: Option<Destination>,
@@ -58,6 +60,7 @@ impl<D: DataFolder> Draft<D> {
             place: Place::unset(),
             policy: Policy::default(),
             secrets: Declarations::default(),
+            ssh: SshHosts::default(),
             extra_roots: String::new(),
             ask_timeout: DEFAULT_ASK_TIMEOUT,
             audit: None,
@@ -82,6 +85,7 @@ impl<D: DataFolder> Draft<D> {
                     .with_context(|| setting.origin())?;
             }
         }
+        draft.ssh.check_against(&draft.policy)?;
         Ok(draft)
     }
 
@@ -113,6 +117,7 @@ impl<D: DataFolder> Draft<D> {
             }
             "repo" => git::add_repositories(&mut self.policy, value, RepositoryRule::for_reading)?,
             "push" => git::add_repositories(&mut self.policy, value, RepositoryRule::for_pushing)?,
+            "ssh" => self.ssh.add(value, &mut self.policy)?,
             "secret" => self.secrets.add_secrets(value)?,
             "secret-from" => self.secrets.set_origin(value)?,
             "secret-option" => self.secrets.set_options(value)?,

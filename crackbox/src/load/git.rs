@@ -5,10 +5,10 @@ use crackbox_policy::git::{GitLogin, RepositoryRule};
 use crackbox_policy::{Host, Hosts, Policy, Ports, Rule, RuleError, Target};
 
 use super::settings::pieces;
+use super::ssh::SSH_PORT;
 use crate::{Profile, Secret};
 
 const HTTPS_PORT: u16 = 443;
-const SSH_PORT: u16 = 22;
 
 pub(super) fn add_repositories(
     policy: &mut Policy,

@@ -15,7 +15,7 @@ pub(super) enum Shape {
     Pairs(char),
 }
 
-const KEYS: [(&str, Shape); 35] = [
+const KEYS: [(&str, Shape); 36] = [
     ("add-host", Shape::Pairs(':')),
     ("allow", Shape::List),
     ("allow-from", Shape::Paths),
@@ -45,6 +45,7 @@ const KEYS: [(&str, Shape); 35] = [
     ("secret", Shape::List),
     ("secret-from", Shape::Pairs('=')),
     ("secret-option", Shape::Pairs('=')),
+    ("ssh", Shape::List),
     ("timeout", Shape::One),
     ("tmp-size", Shape::One),
     ("upstream-ca", Shape::Paths),

@@ -23,6 +23,7 @@ mod resources;
 mod secrets;
 mod settings;
 mod sources;
+mod ssh;
 mod stored;
 mod warnings;
 
@@ -39,5 +40,6 @@ pub use self::plan::{HOST_ALIAS, Plan};
 pub use self::resources::Resources;
 pub use self::settings::{Setting, Settings, pieces};
 pub use self::sources::OutsideCommand;
+pub use self::ssh::known_hosts;
 pub use self::stored::{Stored, laid_over};
 pub use self::warnings::voided_rules;

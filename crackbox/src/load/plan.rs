@@ -17,7 +17,7 @@ use super::secrets::{Resolved, Values, warn_of_signing_keys};
 use super::settings::Settings;
 use super::stored::{Stored, Subscription};
 use super::warnings;
-use crate::{Authority, Config, DenyStyle, Overlay, Profile, SecretValue, UpstreamProxy};
+use crate::{AgentLoan, Authority, Config, DenyStyle, Overlay, Profile, SecretValue, UpstreamProxy};
 
 /// The name of the machine that a sandbox runs on, whose loopback is not the sandbox's own.
 pub const HOST_ALIAS: &str = "host.crackbox.internal";
@@ -38,6 +38,8 @@ pub struct Plan<D> {
     /// `None` leaves the choice to the command.
     pub audit: Option<Destination>,
     pub confinement: Confinement,
+    /// The user's ssh agent, if `--ssh` lends it and this plan is for a real run.
+    pub ssh_agent: Option<AgentLoan>,
     upstream_proxy: Option<UpstreamProxy>,
     dns_upstream: Option<SocketAddr>,
     deny_style: DenyStyle,
@@ -68,6 +70,10 @@ impl<D: DataFolder> Plan<D> {
     fn make(settings: &Settings, values: Values<'_>) -> Result<Self> {
         let mut draft = Draft::of(settings)?;
         draft.confinement.hide.extend(draft.secrets.files());
+        let ssh_agent = match values {
+            Values::Fetched => draft.ssh.loan(&draft.policy, &*settings.opener)?,
+            Values::Given(_) => None,
+        };
         let from_store = Subscription::open(&draft.place, &mut draft.secrets)?;
         let Resolved { secrets, rules } = draft.secrets.resolve(settings, values)?;
 
@@ -88,6 +94,7 @@ impl<D: DataFolder> Plan<D> {
             ask_timeout: draft.ask_timeout,
             audit: draft.audit,
             confinement: draft.confinement,
+            ssh_agent,
             upstream_proxy: draft.upstream_proxy,
             dns_upstream: draft.dns_upstream,
             deny_style: draft.deny_style,

@@ -38,3 +38,4 @@ pub use published::PublishedPort;
 pub use rule::{Hosts, Ports, Rule, RuleError};
 pub use rule_list::split_rules;
 pub use verdict::{Admission, Denial, Grant, Permit};
+pub use wildcard::ssh_pattern_matches;

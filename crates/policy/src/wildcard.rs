@@ -44,3 +44,13 @@ pub(crate) fn matches_text(pattern: &[u8], text: &[u8]) -> bool {
         |rest, byte| (rest[0] == *byte).then_some(1),
     )
 }
+
+/// Whether `name` fits one of ssh's patterns for a host, which has `*` and `?`, and ignores letter case.
+pub fn ssh_pattern_matches(pattern: &[u8], name: &[u8]) -> bool {
+    matches(
+        pattern,
+        name,
+        |byte| *byte == b'*',
+        |rest, byte| (rest[0] == b'?' || rest[0].eq_ignore_ascii_case(byte)).then_some(1),
+    )
+}

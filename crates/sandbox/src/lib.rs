@@ -40,4 +40,4 @@ pub use environment::BUNDLE_VARIABLES;
 pub use limits::Limits;
 pub use notice::{Notice, Tell};
 pub use planted::{Access, PlantedLinks};
-pub use spec::{FileWishes, Home, Roots, Secrets, Spec};
+pub use spec::{FileWishes, Home, Roots, Secrets, Spec, Ssh};

@@ -28,7 +28,16 @@ pub struct Spec {
     pub roots: Roots,
     pub secrets: Arc<dyn Secrets>,
     pub git_logins: Vec<GitLogin>,
+    pub ssh: Ssh,
     pub tell: Tell<'static>,
+}
+
+/// What the command's ssh is given, since the user's own `~/.ssh` and agent are out of its reach.
+pub struct Ssh {
+    /// A socket of the host that is to be its agent.
+    pub agent_socket: Option<PathBuf>,
+    /// The lines of its `known_hosts`. If there are none, it gets no such file.
+    pub known_hosts: String,
 }
 
 /// What the user, and crackbox for its own sake, ask of the command's view of the files.

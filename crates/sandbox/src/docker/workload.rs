@@ -31,6 +31,10 @@ use crate::watch::Watcher;
 /// Where `update-ca-certificates` finds it, if the command rebuilds the system's bundle.
 const LOCAL_ROOT: &str = "/usr/local/share/ca-certificates/crackbox.crt";
 
+/// ssh reads it for any user. The image may have a list of its own in the file without the 2.
+const KNOWN_HOSTS: &str = "/etc/ssh/ssh_known_hosts2";
+const AGENT_SOCKET: &str = "/run/crackbox/ssh-agent";
+
 /// Chromium and Chrome read these for any user, whose home folder we do not know.
 const BROWSER_POLICIES: [&str; 2] = [
     "/etc/chromium/policies/managed/crackbox.json",
@@ -118,6 +122,11 @@ impl<'a> Workload<'a> {
     ) -> Result<String> {
         let options = self.options;
         let mut environment = Environment::default();
+        let mut binds = self.volumes.binds.clone();
+        if let Some(socket) = &self.spec.ssh.agent_socket {
+            binds.push(format!("{}:{AGENT_SOCKET}:ro", socket.display()));
+            environment.set("SSH_AUTH_SOCK", AGENT_SOCKET);
+        }
         environment.complete(self.spec, SocketAddr::from((network.sidecar(), PROXY_PORT)));
         let seen_at = |path: &Path| {
             self.volumes
@@ -162,7 +171,7 @@ impl<'a> Workload<'a> {
                 security_opt: texts(["no-new-privileges"]),
                 // As PID 1, a command with no handler would ignore Ctrl-C.
                 init: Some(true),
-                binds: Some(self.volumes.binds.clone()),
+                binds: Some(binds),
                 mounts: Some(self.covers.mounts.clone()),
                 memory: self.spec.limits.memory.map(u64::cast_signed),
                 pids_limit: super::limiting::pids_limit(&self.spec.limits),
@@ -216,6 +225,9 @@ impl<'a> Workload<'a> {
         files.push((LOCAL_ROOT, authority_pem.as_bytes()));
         files.push((JAVA_STORE_PATH, &java));
         files.push((&nss_path, &nss));
+        if !self.spec.ssh.known_hosts.is_empty() {
+            files.push((KNOWN_HOSTS, self.spec.ssh.known_hosts.as_bytes()));
+        }
         let mut archive = tar::Builder::new(Vec::new());
         for (path, content) in files.into_iter().filter(|(path, _)| is_free(path)) {
             image::append(&mut archive, path, 0o644, content)?;

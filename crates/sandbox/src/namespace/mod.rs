@@ -69,6 +69,9 @@ impl<Proxy: LocalProxy> Backend<&Proxy> for Namespaces {
         for (name, value) in layout::VARIABLES {
             environment.set(name, value);
         }
+        if let Some(socket) = &spec.ssh.agent_socket {
+            environment.set("SSH_AUTH_SOCK", socket);
+        }
         environment.complete(spec, PROXY_ADDRESS);
         let mut prepared = view::prepare(spec, Ground::Host)?;
         prepared.make_ready(spec)?;

@@ -13,7 +13,7 @@ mod settings;
 mod shell;
 mod start_up;
 mod toolchains;
-mod wildcards;
+pub(crate) mod wildcards;
 
 pub(crate) use caches::caches;
 pub(crate) use credentials::{SYSTEM_CREDENTIALS, credential_stores};

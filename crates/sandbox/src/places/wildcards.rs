@@ -9,7 +9,7 @@ use super::reading;
 const MAX_MATCHES: usize = 256;
 
 /// A path without wildcards is given back whether or not it exists, and costs no system call.
-pub(super) fn expand(pattern: &Path) -> Vec<PathBuf> {
+pub(crate) fn expand(pattern: &Path) -> Vec<PathBuf> {
     if !has_wildcard(pattern) {
         return vec![pattern.into()];
     }

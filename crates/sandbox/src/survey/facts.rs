@@ -24,6 +24,8 @@ pub(crate) struct Survey {
     pub(crate) findings: Vec<Finding>,
     /// Files of settings with no credential in them, each as it is now.
     pub(crate) snapshots: Vec<(PathBuf, StandIn)>,
+    /// Where ssh looks for its known hosts, and what it is to find there.
+    pub(crate) known_hosts: Vec<(PathBuf, StandIn)>,
     /// Folders that cannot be built anew from their entries, since those are too many or cannot be listed.
     pub(crate) unlistable: BTreeSet<PathBuf>,
     pub(crate) unsearched: Vec<Unsearched>,
@@ -107,6 +109,8 @@ pub(crate) enum Why {
     OtherCheckout,
     StartUpFile,
     SshIncludes,
+    KnownHosts,
+    SshAgent,
     Tracked,
     Parent,
 }
@@ -131,7 +135,7 @@ impl Why {
     pub(crate) fn is_named_by_user(self) -> bool {
         matches!(
             self,
-            Self::WorkingFolder | Self::WriteFlag | Self::ExposeFlag | Self::Volume
+            Self::WorkingFolder | Self::WriteFlag | Self::ExposeFlag | Self::Volume | Self::SshAgent
         )
     }
 

@@ -15,9 +15,6 @@ use crate::places;
 const MAX_INNER_ENTRIES: usize = 128;
 const MAX_INNER_DEPTH: usize = 2;
 
-/// ssh refuses to start if it includes a file whose owner, root, is unknown in the sandbox.
-const SSH_INCLUDES: &str = "/etc/ssh/ssh_config.d";
-
 pub(super) fn add(surveyor: &mut Surveyor<'_>) -> Result<()> {
     let wishes = &surveyor.spec.files;
     let homes = surveyor.survey.homes.clone();
@@ -33,9 +30,6 @@ pub(super) fn add(surveyor: &mut Surveyor<'_>) -> Result<()> {
         .filter(|path| rustix::fs::access(**path, Access::READ_OK).is_ok())
     {
         find_existing(surveyor, Path::new(path), Need::Hide, Why::SystemCredential);
-    }
-    if !rustix::process::geteuid().is_root() && !surveyor.survey.is_for_container {
-        find_existing(surveyor, Path::new(SSH_INCLUDES), Need::Hide, Why::SshIncludes);
     }
     for path in sockets::bound().into_iter().chain(sockets::named_by_variables()) {
         if sockets::is_socket(&path) {

@@ -9,6 +9,7 @@ pub(crate) mod paths;
 mod patterns;
 mod search;
 pub(crate) mod sockets;
+mod ssh;
 mod surveyor;
 mod walk;
 
@@ -33,6 +34,7 @@ pub(crate) fn take(spec: &Spec, ground: Ground) -> Result<(Survey, Vec<Repositor
     let mut surveyor = Surveyor::new(spec, ground)?;
     openings::add(&mut surveyor)?;
     guarded::add(&mut surveyor)?;
+    ssh::add(&mut surveyor);
     let Surveyor {
         mut survey,
         mut resolver,

@@ -43,6 +43,9 @@ fn add_to_host(surveyor: &mut Surveyor<'_>) -> Result<()> {
     for path in &wishes.expose {
         open_named(surveyor, "--expose", path, false, Why::ExposeFlag)?;
     }
+    if let Some(socket) = &surveyor.spec.ssh.agent_socket {
+        open_named(surveyor, "--ssh", socket, false, Why::SshAgent)?;
+    }
     for repository in surveyor.repositories.clone() {
         if repository.work_tree != folder {
             surveyor.open(

@@ -234,7 +234,9 @@ fn reason(why: Why) -> &'static str {
         Why::RunsFile => "decides or records this run",
         Why::RepositorySettings | Why::OtherCheckout => "no commit needs to change it",
         Why::StartUpFile => "a start-up file",
-        Why::SshIncludes => "ssh would refuse its owner",
+        Why::SshIncludes => "ssh would refuse the original's owner",
+        Why::KnownHosts => "the public keys of the hosts that ssh knows",
+        Why::SshAgent => "--ssh",
         Why::Tracked => "tracked by git",
         Why::Parent => "has only the entries that it had at the start",
     }

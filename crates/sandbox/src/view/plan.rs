@@ -31,6 +31,7 @@ pub(super) fn plan(survey: &Survey) -> Result<View> {
         planner.heed(finding);
     }
     planner.add_snapshots();
+    planner.add_known_hosts();
     planner.drop_idle_entries();
     Ok(planner.view)
 }
@@ -261,6 +262,23 @@ impl<'a> Planner<'a> {
             if *mount == Mount::Rebuilt && path.parent() == Some(at) && !self.view.named.contains(path) {
                 self.view.set(path, Mount::Copy(snapshot.clone()), Why::Snapshot);
             }
+        }
+    }
+
+    /// They are no secret, though the folder that they are in is hidden for its keys.
+    fn add_known_hosts(&mut self) {
+        for (path, copy) in &self.survey.known_hosts {
+            let hides_it = |finding: &Finding| finding.why == Why::HideFlag && path.starts_with(&finding.place.path);
+            let (at, mount) = self.view.nearest(path);
+            let is_out_of_sight = matches!(mount, Mount::EmptyFolder | Mount::Private | Mount::Absent);
+            if !is_out_of_sight || at == path || self.survey.findings.iter().any(hides_it) {
+                continue;
+            }
+            if *mount == Mount::Absent {
+                let folder = at.to_owned();
+                self.view.set(&folder, Mount::EmptyFolder, Why::KnownHosts);
+            }
+            self.view.set(path, Mount::Copy(copy.clone()), Why::KnownHosts);
         }
     }
 
