@@ -27,6 +27,7 @@ mod queue;
 mod quota;
 mod replay;
 mod scope;
+mod self_signed;
 pub mod server;
 mod socket;
 pub mod text_file;

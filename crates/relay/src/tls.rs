@@ -3,15 +3,17 @@
 use std::sync::{Arc, LazyLock, OnceLock};
 
 use crackbox_policy::Host;
+use rustls::client::WebPkiServerVerifier;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
-use rustls::{ClientConfig, RootCertStore};
+use rustls::{CertificateError, ClientConfig, RootCertStore};
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
 use crate::dial::CONNECT_TIMEOUT;
 use crate::error::UpstreamError;
+use crate::self_signed::Verifier;
 use crate::socket::Socket;
 
 pub const ALPN_H2: &[u8] = b"h2";
@@ -100,7 +102,7 @@ impl Client {
         let connector = match self.connectors.get_or_init(|| Connectors::new(&self.roots_pem)) {
             Ok(connectors) if offer_h2 => &connectors.with_h2,
             Ok(connectors) => &connectors.http1_only,
-            Err(error) => return Err(UpstreamError::Tls(error.to_string())),
+            Err(error) => return Err(handshake_error(std::io::Error::other(error.clone()))),
         };
         let name = ServerName::try_from(host.to_string()).map_err(|error| UpstreamError::Tls(error.to_string()))?;
         match tokio::time::timeout(CONNECT_TIMEOUT, connector.connect(name, stream)).await {
@@ -112,11 +114,16 @@ impl Client {
 
 impl Connectors {
     fn new(roots_pem: &str) -> Result<Self, rustls::Error> {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(CertificateDer::pem_slice_iter(roots_pem.as_bytes()).flatten());
+        let roots: Vec<_> = CertificateDer::pem_slice_iter(roots_pem.as_bytes()).flatten().collect();
+        let mut store = RootCertStore::empty();
+        store.add_parsable_certificates(roots.iter().map(|root| root.as_ref().into()));
+        let chains = WebPkiServerVerifier::builder_with_provider(store.into(), provider()).build();
+        // It fails only when there are no roots, and then no issuer is known.
+        let chains = chains.map_err(|_| CertificateError::UnknownIssuer)?;
         let config = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots)
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(Verifier { chains, roots }))
             .with_no_client_auth();
         let offering = |protocols: &[&[u8]]| {
             let mut config = config.clone();
