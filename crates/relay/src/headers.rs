@@ -4,6 +4,8 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::uri::{PathAndQuery, Uri};
 use http::{Method, Version, request, response};
 
+use crate::spelling;
+
 /// The elements of a comma-separated field, over all its lines.
 pub fn list<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
     let elements = headers
@@ -54,6 +56,7 @@ pub fn prepare_request(request: &mut request::Parts, host: HeaderValue, websocke
     }
     if websocket {
         mark_websocket(headers);
+        spelling::use_standard(&mut request.extensions);
     }
     if request.version == Version::HTTP_2 {
         join_cookies(headers);
@@ -81,6 +84,7 @@ pub fn prepare_response(response: &mut response::Parts) {
     remove_hop_by_hop(&mut response.headers);
     if response.status == http::StatusCode::SWITCHING_PROTOCOLS {
         mark_websocket(&mut response.headers);
+        spelling::use_standard(&mut response.extensions);
     }
     // HTTP/1.1 carries trailers only in a chunked body, and hyper sends only those announced.
     if response.version == Version::HTTP_2 && response.headers.contains_key(header::TRAILER) {

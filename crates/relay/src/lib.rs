@@ -30,6 +30,7 @@ mod scope;
 mod self_signed;
 pub mod server;
 mod socket;
+mod spelling;
 pub mod text_file;
 pub mod tls;
 pub mod tunnel;

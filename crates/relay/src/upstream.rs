@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crackbox_policy::Target;
 use futures_util::FutureExt;
-use http::header::{self, HeaderValue};
+use http::header::{self, HeaderName, HeaderValue};
 use http::uri::{Scheme, Uri};
 use http::{Request, Response};
 use hyper::body::{Body as _, Incoming};
@@ -22,7 +22,7 @@ use crate::idle::IdleLimit;
 use crate::replay::Replay;
 use crate::server::MAX_HEAD;
 use crate::socket::{Socket, keep_alive};
-use crate::tls;
+use crate::{spelling, tls};
 
 /// Streams on one HTTP/2 connection before another is opened; servers should allow 100 (RFC 9113 §6.5.2).
 const MAX_STREAMS: u32 = 64;
@@ -249,6 +249,10 @@ fn frame_for_http1(mut request: Request<Body>) -> Request<Body> {
         request
             .headers_mut()
             .insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+    let has_field = |name: &HeaderName| request.headers().contains_key(name);
+    if !request.body().is_end_stream() && spelling::BODY_FIELDS.iter().any(has_field) {
+        spelling::use_standard(request.extensions_mut());
     }
     if request.headers().contains_key(header::TE) {
         request
