@@ -45,5 +45,6 @@ mod server_names;
 mod soak;
 mod ssh;
 mod store;
+mod targets;
 mod tunnels;
 mod view;

@@ -4,6 +4,7 @@
 //! Checking only the first would let a second request on the same connection reach any other site of that server.
 //! The bytes go on unchanged, so framing that two parsers could read differently is refused.
 
+use crackbox_relay::FRAGMENT_IN_TARGET;
 use crackbox_relay::server::{MAX_HEAD, MAX_HEADERS};
 use crackbox_relay::tunnel::Flow;
 
@@ -191,6 +192,9 @@ fn check_destination(passage: &Passage, request: &httparse::Request<'_, '_>) -> 
         return Err(Refusal::Malformed("a tunnel cannot be opened inside a tunnel"));
     }
     let path = request.path.unwrap_or_default();
+    if path.contains('#') {
+        return Err(Refusal::Malformed(FRAGMENT_IN_TARGET));
+    }
     if path.starts_with('/') || path == "*" {
         return Ok(());
     }

@@ -13,6 +13,7 @@ mod cutter;
 mod descriptors;
 mod dial;
 mod error;
+mod fragment;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -43,6 +44,7 @@ pub use cutter::{Cut, Cutter, Guarded};
 pub use descriptors::raise_descriptor_limit;
 pub use dial::Route;
 pub use error::UpstreamError;
+pub use fragment::FRAGMENT_IN_TARGET;
 pub use listener::Accepted;
 pub use pool::{Origin, Pool};
 pub use queue::{Queue, QueueWriter, Sink};

@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::{BoxFuture, Either, TryFutureExt, select};
+use futures_util::future::{BoxFuture, Either, TryFutureExt, lazy, select};
 use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
@@ -15,6 +15,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::alarm::AlarmTimer;
 use crate::body::{self, Body, BoxError};
+use crate::fragment::{self, Frames, RequestLines, Watched};
 use crate::idle::IdleLimit;
 use crate::workers::Worker;
 
@@ -44,8 +45,9 @@ where
     F: Fn(Request<Incoming>) -> Fut + Send + 'static,
     Fut: Future<Output = Result<Response<Body>, BoxError>> + Send + 'static,
 {
-    let io = TokioIo::new(IdleLimit::new(stream));
+    let stream = IdleLimit::new(stream);
     if protocol == Protocol::Http2 {
+        let watch = Frames::new();
         let service = service_fn(move |request: Request<Incoming>| {
             let is_head = request.method() == http::Method::HEAD;
             handle(request).map_ok(move |reply| if is_head { body::for_head(reply) } else { reply })
@@ -57,9 +59,17 @@ where
             .max_header_list_size(MAX_HEAD as u32)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
-            .serve_connection(io, service);
+            .serve_connection(TokioIo::new(Watched { stream, watch }), service);
         until_drained(connection, worker.clone(), |connection| connection.graceful_shutdown())
     } else {
+        let (watch, whole_targets) = RequestLines::new(MAX_HEAD);
+        let service = service_fn(move |request| {
+            if whole_targets.take_one() {
+                Either::Left(handle(request))
+            } else {
+                Either::Right(lazy(|_| Ok(fragment::refusal())))
+            }
+        });
         let connection = http1::Builder::new()
             .timer(AlarmTimer)
             .auto_date_header(false)
@@ -67,7 +77,7 @@ where
             .max_header_size(MAX_HEAD)
             .half_close(protocol == Protocol::Http1HalfClose)
             .title_case_headers(true)
-            .serve_connection(io, service_fn(handle))
+            .serve_connection(TokioIo::new(Watched { stream, watch }), service)
             .with_upgrades();
         until_drained(connection, worker.clone(), |connection| connection.graceful_shutdown())
     }
@@ -89,9 +99,11 @@ where
 
 /// Takes back the stream given to [`serve`] after an upgrade, with the bytes that were read ahead.
 pub fn reclaim<S: AsyncRead + AsyncWrite + Unpin + 'static>(upgraded: Upgraded) -> Option<(Bytes, S)> {
-    let parts = upgraded.downcast::<TokioIo<IdleLimit<S>>>().ok()?;
+    let parts = upgraded
+        .downcast::<TokioIo<Watched<IdleLimit<S>, RequestLines>>>()
+        .ok()?;
     // A copy, since even an empty slice of the read buffer would keep all of it allocated.
     let read_ahead = Bytes::copy_from_slice(&parts.read_buf);
-    let stream = parts.io.into_inner().into_inner();
+    let stream = parts.io.into_inner().stream.into_inner();
     Some((read_ahead, stream))
 }
