@@ -17,7 +17,7 @@ lint: prerequisites
 	$(VENV)/bin/ruff check --no-cache --line-length 120 .
 	$(VENV)/bin/ruff format --no-cache --line-length 120 --check .
 	$(VENV)/bin/mypy --strict --cache-dir target/mypy examples bench ci/layers.py
-	tsc --noEmit --strict --allowJs --checkJs --target es2021 --module es2020 proxyd/src/dash/main.js proxyd/src/dash/chat.js
+	tsc --noEmit --strict --allowJs --checkJs --target es2021 --module es2020 proxyd/src/dash/main.js proxyd/src/dash/chat.js proxyd/src/dash/login.js
 
 prerequisites:
 	@sh tests/prerequisites.sh $(VENV)

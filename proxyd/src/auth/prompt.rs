@@ -22,6 +22,8 @@ pub(crate) const CENTRAL_PREFIX: &str = "/auth/";
 pub(crate) const RESERVED_PREFIX: &str = "/.proxyd/";
 pub(crate) const HANDOFF_CALLBACK: &str = "/.proxyd/callback";
 const RETURN_SECONDS: i64 = 600;
+/// Browsers drop a cookie of more than 4,096 bytes, so a longer link goes in the query.
+const MAX_IN_COOKIE: usize = 4000;
 
 /// A browser is redirected, and any other client gets 401.
 pub(super) fn ask_to_log_in(routes: &Routes, visit: &Visit<'_>, request: &Parts) -> Refusal {
@@ -72,6 +74,9 @@ fn shares_login_cookie(visit: &Visit<'_>) -> bool {
 }
 
 fn to_login_here(visit: &Visit<'_>, prefix: &str, way_back: &str) -> Refusal {
+    if way_back.len() > MAX_IN_COOKIE {
+        return redirect(format!("{prefix}login?{}", encode_query(&[("return_to", way_back)])));
+    }
     let cookie = cookies::set(RETURN_COOKIE, way_back, RETURN_SECONDS, visit.visitor.is_https);
     redirect(format!("{prefix}login")).with(header::SET_COOKIE, cookie)
 }

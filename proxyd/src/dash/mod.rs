@@ -64,6 +64,7 @@ pub(crate) fn shared_asset(name: &str) -> Option<Reply> {
             "text/css; charset=utf-8",
             include_str!("style.css"),
         )),
+        "login.js" => Some(reply::typed(StatusCode::OK, SCRIPT_TYPE, include_str!("login.js"))),
         "chat.js" => Some(reply::typed(StatusCode::OK, SCRIPT_TYPE, include_str!("chat.js"))),
         _ => None,
     }

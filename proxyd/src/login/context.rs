@@ -17,7 +17,8 @@ use crate::reply::Refusal;
 use crate::route::Routes;
 use crate::visit::Visit;
 
-const MAX_FORM: usize = 16 * 1024;
+/// The login's form holds the link that it leads to, which may be as long as a request's head.
+const MAX_FORM: usize = 64 * 1024;
 
 pub(super) struct Context<'a> {
     pub(super) visit: &'a Visit<'a>,

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::context::Context;
 use super::provider::{self, Attempt, Person};
 use super::way_back::{self, add_cookie, see_other};
-use super::{account, page};
+use super::{account, long_link, page};
 use crate::auth::session_cookie;
 use crate::config::login::{Kind, Provider};
 use crate::cookies;
@@ -18,7 +18,6 @@ use crate::reply::{Refusal, Reply};
 const FLOW_SECONDS: i64 = 600;
 /// More open attempts than this would swell every request.
 const MAX_FLOWS: usize = 4;
-const MAX_RETURN: usize = 2048;
 
 /// What an attempt's cookie says.
 #[derive(Serialize, Deserialize)]
@@ -53,9 +52,7 @@ pub(super) async fn start(context: &Context<'_>, provider: &Provider) -> Result<
         }
     };
     let mut wanted = way_back::wanted(context);
-    if wanted.len() > MAX_RETURN {
-        wanted.clear();
-    }
+    let link_cookies = long_link::set_aside(context, &mut wanted);
     let state = hex::encode(rand::random::<[u8; 16]>());
     let flow = Flow {
         provider: provider.name.clone(),
@@ -71,6 +68,9 @@ pub(super) async fn start(context: &Context<'_>, provider: &Provider) -> Result<
         see_other(&url.map_err(|why| unreachable_provider(provider, &why))?, [])
     };
     keep_flow(context, &mut reply, &state, &flow);
+    for line in link_cookies {
+        add_cookie(&mut reply, line);
+    }
     Ok(reply)
 }
 

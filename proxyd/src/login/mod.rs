@@ -4,6 +4,7 @@ mod account;
 mod context;
 mod flow;
 mod invite;
+mod long_link;
 mod page;
 mod password;
 mod provider;

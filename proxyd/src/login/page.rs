@@ -1,4 +1,4 @@
-//! Renders the login pages. They run no script of ours, and the template escapes every value.
+//! Renders the login pages. They work without scripts, and the template escapes every value.
 
 use http::{HeaderValue, StatusCode, header};
 use maud::{DOCTYPE, Markup, html};
@@ -13,6 +13,7 @@ const POLICY: &str = "default-src 'none'; style-src 'self'; img-src data:; base-
 pub(super) fn login(status: StatusCode, providers: &[Provider], return_to: &str, username: &str, error: &str) -> Reply {
     let content = html! {
         (alert(error))
+        script type="module" src={ (RESERVED_PREFIX) "login.js" } {}
         form method="post" action="login" {
             input type="hidden" name="return_to" value=(return_to);
             label { "Username" input name="username" value=(username) autocomplete="username" autocapitalize="none" required autofocus; }
@@ -21,7 +22,11 @@ pub(super) fn login(status: StatusCode, providers: &[Provider], return_to: &str,
         }
         (provider_buttons(providers, return_to))
     };
-    page(status, "Sign in", &content)
+    let mut reply = page(status, "Sign in", &content);
+    if let Ok(policy) = format!("{POLICY}; script-src 'self'").parse() {
+        reply.headers_mut().insert(header::CONTENT_SECURITY_POLICY, policy);
+    }
+    reply
 }
 
 /// `user` is who would accept it, if anyone is signed in.

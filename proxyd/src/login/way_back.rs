@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::context::Context;
-use super::page;
+use super::{long_link, page};
 use crate::auth::prompt::HANDOFF_CALLBACK;
 use crate::auth::session_cookie;
 use crate::cookies::{self, RETURN_COOKIE};
@@ -50,7 +50,9 @@ pub(super) fn signed_in(context: &Context<'_>, wanted: &str, token: &str) -> Rep
 
 /// Sends someone who is logged in to `wanted` if that is allowed, and otherwise home.
 pub(super) fn go_on(context: &Context<'_>, wanted: &str, session_id: &str, mut set_cookies: Vec<String>) -> Reply {
-    let location = allowed(context, wanted, session_id).unwrap_or_else(|| home(context).into());
+    let long = long_link::take_back(context, wanted, &mut set_cookies);
+    let location =
+        allowed(context, long.as_deref().unwrap_or(wanted), session_id).unwrap_or_else(|| home(context).into());
     set_cookies.push(cookies::clear(RETURN_COOKIE, context.visit.visitor.is_https));
     see_other(&location, set_cookies)
 }
