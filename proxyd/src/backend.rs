@@ -26,6 +26,9 @@ pub(crate) struct Backend {
 impl Backend {
     pub(crate) fn parse(url: &str) -> Result<Self, &'static str> {
         const FORM: &str = "write a URL such as http://api:8080, with http, https or h2c and no password";
+        if url.contains('#') {
+            return Err("a URL is cut off at a #; write it as %23");
+        }
         let uri: Uri = url.trim().parse().map_err(|_| FORM)?;
         let (transport, port) = match uri.scheme_str().unwrap_or_default().to_ascii_lowercase().as_str() {
             "http" => (Transport::Plain, 80),

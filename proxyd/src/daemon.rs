@@ -17,7 +17,7 @@ use crate::auth::sessions::Sessions;
 use crate::bind::{Door, bind_all};
 use crate::chats::Chats;
 use crate::config::{CurrentSettings, Settings};
-use crate::control::{self, AdminSocket, ControlPlane, Runner};
+use crate::control::{self, AdminSocket, ControlPlane, Runner, Running};
 use crate::dash::Dashboard;
 use crate::error::{Error, at};
 use crate::guard::Guards;
@@ -150,12 +150,15 @@ impl Shared {
             tokens.clone(),
             chats.clone(),
         ));
-        let listeners = routes.listeners.iter().map(|listener| listener.name.clone()).collect();
+        let running = Running {
+            routes: routes.clone(),
+            settings: settings.clone(),
+        };
         Self {
             metrics: Arc::new(Metrics::new(routes.clone(), certificates.clone())),
             runner: Arc::new(Runner {
                 mirror: mirror.clone(),
-                listeners,
+                daemon: Arc::new(running),
             }),
             log: Arc::new(log),
             store,

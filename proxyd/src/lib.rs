@@ -20,6 +20,7 @@ mod chats;
 mod config;
 mod control;
 mod cookies;
+mod cors;
 mod crypto;
 mod daemon;
 mod dash;

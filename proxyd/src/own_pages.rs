@@ -19,7 +19,7 @@ use crate::route::Routes;
 use crate::route::table::Found;
 use crate::tls::Certificates;
 use crate::trace::Trace;
-use crate::visit::{Role, Visit, Visitor};
+use crate::visit::{Connection, Role, Visit, Visitor};
 
 pub(crate) struct OwnPages {
     pub(crate) login: LoginPages,
@@ -47,14 +47,26 @@ pub(crate) enum Page {
 
 impl OwnPages {
     /// Answers the checks of health and readiness, on every listener.
-    pub(crate) fn answer_probe(&self, request: &Parts) -> Option<Reply> {
+    pub(crate) fn answer_probe(&self, request: &Parts, connection: &Connection) -> Option<Reply> {
         let (status, answer) = match request.uri.path() {
-            "/health" if matches!(request.method, Method::GET | Method::HEAD) => (StatusCode::OK, json!({"ok": true})),
+            "/health" if self.is_health_routed(request, connection) => return None,
+            "/health" | "/.proxyd/health" if matches!(request.method, Method::GET | Method::HEAD) => {
+                (StatusCode::OK, json!({"ok": true}))
+            }
             "/.proxyd/ready" if self.mirror.is_current() => (StatusCode::OK, json!({"status": "ok"})),
             "/.proxyd/ready" => (StatusCode::SERVICE_UNAVAILABLE, json!({"status": "store_down"})),
             _ => return None,
         };
         Some(reply::json(status, &answer))
+    }
+
+    /// Whether a route at just that path asks for the backend's health in place of ours.
+    fn is_health_routed(&self, request: &Parts, connection: &Connection) -> bool {
+        let (Role::Routes(listener), Some(visitor)) = (&connection.role, Visitor::new(request, connection, &[])) else {
+            return false;
+        };
+        let found = self.routes.table.read().find(listener, &visitor.host, "/health");
+        found.is_some_and(|found| found.entry.handling.key == "/health")
     }
 
     /// Answers a CA's challenge, and every request to a listener that has no routes.
@@ -117,7 +129,7 @@ fn central_page_at(visit: &Visit<'_>, path: &str, route_path: &str) -> Option<Pa
     let unless_routed = |prefix: &str, page: Page| (!route_path.starts_with(prefix)).then_some(page);
     if path.starts_with(CENTRAL_PREFIX) {
         Some(Page::Login { prefix: CENTRAL_PREFIX })
-    } else if path.starts_with("/dash/") || path == "/dash" {
+    } else if path.starts_with("/dash/") || (path == "/dash" && route_path != path) {
         unless_routed("/dash/", Page::Dashboard)
     } else if path.starts_with("/chat/") {
         unless_routed("/chat/", Page::Link)

@@ -62,6 +62,23 @@ impl<'a> Path<'a> {
         keys_of(readings::lookalikes(&self.forwarded))
     }
 
+    /// Puts back the empty segments of `raw` that lie after the first name below `prefix`, a route's path. Any before
+    /// that could change the route, or begin the backend's path with what reads as a host.
+    pub(crate) fn keep_slashes(&mut self, raw: &str, prefix: &str) {
+        let first_own = prefix.matches('/').count();
+        let mut kept = Vec::new();
+        for segment in raw.split('/') {
+            match &*decode(segment) {
+                "" if kept.len() < first_own => {}
+                "." => {}
+                ".." => while kept.pop() == Some("") {},
+                _ => kept.push(segment),
+            }
+        }
+        let lacks_last_slash = self.forwarded.ends_with('/') && kept.last() != Some(&"");
+        self.forwarded = join(kept.into_iter().map(String::from), lacks_last_slash).into();
+    }
+
     pub(crate) fn has_encoded_slash(&self) -> bool {
         self.key.contains("%2F") || self.key.contains('\\')
     }

@@ -24,12 +24,12 @@ use crate::metrics::Metrics;
 use crate::own_pages::OwnPages;
 use crate::path::Path;
 use crate::reply::{self, Refusal, Reply};
-use crate::reserved_headers;
 use crate::route::Routes;
 use crate::route::entry::Entry;
 use crate::route::table::Found;
 use crate::trace::Trace;
 use crate::visit::{Connection, Visit, Visitor};
+use crate::{cors, reserved_headers};
 
 /// The parts that do each step. None of them knows of this.
 pub(crate) struct Pipeline {
@@ -62,14 +62,14 @@ impl Pipeline {
         trace: &mut Trace<'_>,
     ) -> Result<Reply, Refusal> {
         // 1. Answer probes, which need not name a host.
-        if let Some(reply) = self.own_pages.answer_probe(&request) {
+        if let Some(reply) = self.own_pages.answer_probe(&request, &client.connection) {
             return Ok(reply);
         }
 
         // 2. Read who asks for what, and strip the headers that only we may set.
         let sent_uri = request.uri.clone();
         let visit = self.read(client, &mut request, trace)?;
-        let path = Path::parse(sent_uri.path()).map_err(Refusal::bad_request)?;
+        let mut path = Path::parse(sent_uri.path()).map_err(Refusal::bad_request)?;
 
         // 3. Answer what no route can take over.
         if let Some(outcome) = self.own_pages.answer_before_routes(&visit, &path.key, &request) {
@@ -91,11 +91,15 @@ impl Pipeline {
             ControlFlow::Continue(backend) => backend,
             ControlFlow::Break(redirect) => return Ok(redirect),
         };
+        if entry.route.keep_slashes {
+            path.keep_slashes(sent_uri.path(), &entry.handling.key);
+        }
         normalize_target(&mut request, &path, &sent_uri)?;
 
         // 6. Admit the caller, between the route's guards.
         let pass = self.guards.before_auth(&visit, &mut request, &path, entry).await?;
-        let caller = self.admit(&visit, &mut request, entry, trace).await?;
+        let admission = self.admit(&visit, &mut request, entry, trace).await;
+        let caller = admission.map_err(|refusal| cors::unless_preflight(refusal, &visit, &request))?;
         self.guards
             .after_auth(&visit, &mut request, &path, entry, backend, &caller)
             .await?;
@@ -104,6 +108,8 @@ impl Pipeline {
         aim_at_backend(&mut request, &path, &sent_uri, entry, backend)?;
         let mut admitted = Admitted {
             visit: &visit,
+            routes: &self.routes,
+            path: &path,
             entry,
             backend,
             caller,

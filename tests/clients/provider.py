@@ -25,6 +25,8 @@ class Provider(BaseHTTPRequestHandler):
 
     def do_GET(self):
         path, query = urlsplit(self.path).path, dict(parse_qsl(urlsplit(self.path).query))
+        if path.endswith("/authorize") and "as" not in query:
+            return self.reply(200, "Say who signs in.")
         if path.endswith("/authorize"):
             code = secrets.token_hex()
             CODES[code] = query

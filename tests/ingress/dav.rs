@@ -1,5 +1,7 @@
 //! Tests the guard that keeps WebDAV callers under `/dav/` in their own folders.
 
+use std::io::Write;
+
 use serde_json::json;
 
 use super::{public_route, route};
@@ -62,10 +64,12 @@ fn a_caller_stays_in_their_groups_and_off_protected_files() {
         "MOVE /dav/solo/.env\nDestination: /dav/solo/a",
         "MOVE /dav/solo/a\nDestination: http://other.test/dav/solo/b",
         "MOVE /dav/solo/a\nDestination: /solo/b",
+        "MOVE /dav/solo/a\nDestination: /dav/solo/notes/#draft#",
         "MOVE /dav/solo/a\nDestination: /dav/solo/b\nDestination: /dav/solo/.env",
     ];
-    let reads = foreign.map(|path| format!("PROPFIND /dav/{path}"));
-    for request in writes.chain(reads).chain(others.map(String::from)) {
+    let reads = foreign.map(|path| format!("GET /dav/{path}")).into_iter().skip(1);
+    let listings = foreign.map(|path| format!("PROPFIND /dav/{path}")).into_iter().skip(2);
+    for request in writes.chain(reads).chain(listings).chain(others.map(String::from)) {
         assert!(matches!(ask(&request), 400 | 403), "{request}");
     }
     assert!(
@@ -98,7 +102,54 @@ fn a_destination_is_written_as_the_backend_knows_it() {
 }
 
 #[test]
+fn addresses_in_conditions_and_listings_get_the_prefix_once() {
+    let world = World::new();
+    let port = raw::server(|mut stream| {
+        let head = raw::read_head(&mut stream);
+        let href = head.lines().find_map(|line| line.strip_prefix("X-Href: ")).unwrap();
+        let listing = format!("<D:href>{href}</D:href><href xmlns='DAV:'>urn:lock</href><D:name>{href}</D:name>");
+        write!(stream, "HTTP/1.1 207 X\r\nConnection: close\r\n\r\n{listing}")
+    });
+    let lister = json!({"strip_prefix": true, "backend": format!("http://127.0.0.1:{port}")});
+    let routes = json!([
+        route("/dav/", "user", json!({"strip_prefix": true})),
+        route("/r&d/", "public", lister)
+    ]);
+    let edge = world.edge(routes, "");
+    let conditions =
+        |prefix| format!("<http://app.test{prefix}/solo/a> (</dav/token> [\"e\"]) <{prefix}/solo/b> (<urn:c>)");
+    edge.ask(&format!(
+        "PUT /dav/solo/a\nHost: app.test\nIf: {}\n{}",
+        conditions("/dav"),
+        login("ann", "solo")
+    ))
+    .is(200);
+    assert_eq!(world.field_seen("if").unwrap(), conditions(""));
+    for (path, href, wanted) in [
+        ("/r&d/a/", "/a/b&amp;c", "/r&amp;d/a/b&amp;c"),
+        ("/r&d/", "/", "/r&amp;d/"),
+        ("/r&d/a/", "/r&amp;d/a/b", "/r&amp;d/a/b"),
+    ] {
+        let listing = edge
+            .curl(&format!("-X PROPFIND -H 'X-Href: {href}' http://{{edge}}{path}"))
+            .succeeds();
+        let whole = format!("<D:href>{wanted}</D:href><href xmlns='DAV:'>urn:lock</href><D:name>{href}</D:name>");
+        assert_eq!(listing.stdout, whole);
+    }
+}
+
+#[test]
 fn litmus_and_rclone_work_through_the_guard() {
+    real_clients_work("/dav");
+}
+
+#[test]
+fn litmus_and_rclone_work_where_the_prefix_is_stripped() {
+    real_clients_work("");
+}
+
+/// The server has its files under `base`.
+fn real_clients_work(base: &str) {
     let wsgidav = repository("target/venv/bin/wsgidav");
     need!("litmus", "rclone", &wsgidav);
     let world = World::new();
@@ -106,7 +157,7 @@ fn litmus_and_rclone_work_through_the_guard() {
     world.write("files/corp/eng/.env", "kept");
     let settings = json!({
         "host": "127.0.0.1", "port": port, "verbose": 1, "property_manager": true, "lock_storage": true,
-        "provider_mapping": {"/dav": world.path("files")}, "simple_dc": {"user_mapping": {"*": true}},
+        "provider_mapping": {(format!("{base}/")): world.path("files")}, "simple_dc": {"user_mapping": {"*": true}},
     });
     let _server = world
         .command(wsgidav)
@@ -119,7 +170,7 @@ fn litmus_and_rclone_work_through_the_guard() {
         json!([route(
             "/dav/",
             "user",
-            json!({"backend": format!("http://127.0.0.1:{port}")})
+            json!({"backend": format!("http://127.0.0.1:{port}"), "strip_prefix": base.is_empty()})
         )]),
         "",
     );
@@ -129,7 +180,7 @@ fn litmus_and_rclone_work_through_the_guard() {
     // Whatever the server passes alone, it must pass behind us.
     let scores = |address: &str| {
         let outcome = world
-            .shell(&format!("litmus -k http://{address}/dav/corp/eng/ ann {PASSWORD}"))
+            .shell(&format!("litmus -k http://{address}/corp/eng/ ann {PASSWORD}"))
             .finish();
         let lines = outcome
             .stdout
@@ -137,10 +188,10 @@ fn litmus_and_rclone_work_through_the_guard() {
             .filter(|line| line.contains("summary for") && !line.contains("`http'"));
         Vec::from_iter(lines.map(String::from))
     };
-    let behind = scores(&edge.address.to_string());
+    let behind = scores(&format!("{}/dav", edge.address));
     assert_eq!(behind.len(), 4, "{behind:?}");
     assert!(behind[..3].iter().all(|line| line.contains(" 0 failed")), "{behind:?}");
-    assert_eq!(behind, scores(&format!("127.0.0.1:{port}")));
+    assert_eq!(behind, scores(&format!("127.0.0.1:{port}{base}")));
 
     world.write("work/tree/é b/a.txt", "content");
     let rclone = |arguments: &str| {
@@ -155,4 +206,13 @@ fn litmus_and_rclone_work_through_the_guard() {
     rclone("copyto :webdav:moved.txt :webdav:.env").fails();
     rclone("lsf :webdav:../other").fails();
     assert_eq!(world.read("files/corp/eng/.env"), "kept");
+
+    world.write("files/corp/sales/a.txt", "not theirs");
+    world.write("files/other/a.txt", "not theirs");
+    let root = format!(
+        "lsf -R --max-depth 3 --webdav-url http://{}/dav/ :webdav:",
+        edge.address
+    );
+    let listed = rclone(&root).succeeds();
+    listed.says("corp/eng/moved.txt").lacks("sales").lacks("other");
 }

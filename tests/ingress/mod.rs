@@ -1,6 +1,7 @@
 //! Tests of `proxyd`, and the helpers that build their routes.
 
 mod acme;
+mod apps;
 mod browser;
 mod control;
 mod dav;

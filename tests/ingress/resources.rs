@@ -228,7 +228,7 @@ fn the_official_mcp_client_gets_the_same_operations() {
 
     edge.api(
         "POST /v1/routes/batch",
-        json!({"create": [public_route("/mcp"), public_route("/dash/"), public_route("/auth/")]}),
+        json!({"create": [public_route("/mcp"), public_route("/dash/")]}),
     )
     .is(200);
     assert_eq!(

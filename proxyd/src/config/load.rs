@@ -14,6 +14,7 @@ use super::document::{Document, routes_in_json};
 use super::file::{File, Listener};
 use super::listeners::{all_listeners, listen_address};
 use super::login::parse_origin;
+use super::route::reachable::check_reachable;
 use super::route::{MAIN_LISTENER, Route};
 use super::{Account, Fixed, Settings, Variables};
 use crate::backend::Backend;
@@ -49,9 +50,10 @@ impl Settings {
         let sites = document.routes(take(&mut file.site), "site", Some("/"))?;
         let seed = variable("PROXYD_ROUTES_JSON").map(routes_in_json).transpose();
         let seed = seed.map_err(at("PROXYD_ROUTES_JSON"))?;
-        check_routes(&sites, &fixed.listeners).map_err(at("site"))?;
+        let login = take(&mut file.login).complete(take(&mut file.provider), &variables)?;
+        check_routes(&sites, &fixed.listeners, login.public_host()).map_err(at("site"))?;
         if let Some(routes) = &seed {
-            check_routes(routes, &fixed.listeners).map_err(at("PROXYD_ROUTES_JSON"))?;
+            check_routes(routes, &fixed.listeners, login.public_host()).map_err(at("PROXYD_ROUTES_JSON"))?;
         }
 
         file.rate_limit.check().map_err(at("rate_limit"))?;
@@ -89,7 +91,7 @@ impl Settings {
             balancers: parse_ranges("proxy_protocol", &file.proxy_protocol)?,
             accounts: accounts(&file, &signer).map_err(at("account"))?,
             sites: sites.into_iter().map(|route| (route.place(), route)).collect(),
-            login: take(&mut file.login).complete(take(&mut file.provider), &variables)?,
+            login,
             seed,
             signer,
             fixed,
@@ -110,11 +112,12 @@ fn resolve_paths(file: &mut File, folder: &Path) {
     }
 }
 
-/// Checks what no route shows by itself: that it is the only one of its place and id, and that its listener exists.
-fn check_routes(routes: &[Route], listeners: &[Listener]) -> Result<(), String> {
+/// Checks what no route shows by itself: that it is the only one of its place and id, and that requests can reach it.
+fn check_routes(routes: &[Route], listeners: &[Listener], public_host: Option<&str>) -> Result<(), String> {
     let mut places = HashSet::new();
     let mut ids = HashSet::new();
     for route in routes {
+        check_reachable(route, public_host)?;
         let is_new_place = places.insert(route.place());
         let is_new_id = route.id.is_empty() || ids.insert(&route.id);
         if !(is_new_place && is_new_id) {

@@ -22,9 +22,14 @@ pub(super) fn named(name: &str) -> Option<&'static Operation> {
     OPERATIONS.iter().find(|operation| operation.name == name)
 }
 
-/// Whether any operation's path starts with `/v1/` and this segment.
-pub(super) fn has_resource(name: &str) -> bool {
-    OPERATIONS
-        .iter()
-        .any(|operation| operation.path.split('/').nth(2) == Some(name))
+#[cfg(test)]
+mod tests {
+    use crate::config::route::reachable::is_control_plane;
+
+    #[test]
+    fn no_route_can_take_the_path_of_an_operation() {
+        for operation in super::OPERATIONS.iter() {
+            assert!(is_control_plane(operation.path), "add {} to RESOURCES", operation.path);
+        }
+    }
 }

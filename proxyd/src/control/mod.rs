@@ -26,11 +26,13 @@ use http::request::Parts;
 use http::{HeaderValue, StatusCode, header};
 
 use self::operation::Asker;
+pub(crate) use self::operation::Running;
 pub(crate) use self::routes::seed as seed_routes;
 pub(crate) use self::runner::Runner;
 pub(crate) use self::socket::AdminSocket;
 use crate::auth::Authenticator;
 use crate::browser;
+use crate::config::route::reachable::is_control_plane;
 use crate::identity::Identity;
 use crate::limit::Limiter;
 use crate::metrics::Metrics;
@@ -49,11 +51,7 @@ pub(crate) struct ControlPlane {
 
 /// Whether a path of the main listener is the control plane's.
 pub(crate) fn owns(path: &str) -> bool {
-    if matches!(path, "/openapi.json" | "/mcp" | "/v1/metrics") {
-        return true;
-    }
-    let resource = path.strip_prefix("/v1/").and_then(|rest| rest.split('/').next());
-    resource.is_some_and(catalog::has_resource)
+    path == "/mcp" || is_control_plane(path)
 }
 
 impl ControlPlane {

@@ -1,6 +1,7 @@
 //! One verb of one resource. It takes and gives JSON and knows nothing of HTTP, so every face serves it unchanged.
 
 use std::cell::RefCell;
+use std::sync::Arc;
 
 use crackbox_policy::{Folder, group_matches};
 use crackbox_store::{Store, Transaction};
@@ -11,8 +12,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
+use crate::config::CurrentSettings;
 use crate::config::document::from_value;
 use crate::problem::Problem;
+use crate::route::Routes;
 use crate::users::hash_new_password;
 
 /// Fields of an input that are, or may hold, a secret.
@@ -47,8 +50,14 @@ pub(crate) struct Asker {
     pub(crate) origin: String,
     /// The ETags of which one must be current for a change to be made.
     pub(crate) if_match: Option<String>,
-    /// The names of the running daemon's listeners, if it is the one that is asked.
-    pub(crate) listeners: Option<Vec<String>>,
+    /// The running daemon, if it is the one that is asked.
+    pub(crate) daemon: Option<Arc<Running>>,
+}
+
+/// What only a running daemon knows.
+pub(crate) struct Running {
+    pub(crate) routes: Arc<Routes>,
+    pub(crate) settings: Arc<CurrentSettings>,
 }
 
 /// What a handler works with. If it fails, nothing that it wrote is kept.

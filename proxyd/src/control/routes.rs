@@ -13,6 +13,7 @@ use super::page::{After, Listed, PAGE_SIZE, Page};
 use crate::config::document::{from_value, parse_route};
 use crate::config::route::Route;
 use crate::config::route::canonical::{canonical_host, canonical_listener, canonical_path, canonical_route};
+use crate::config::route::reachable::check_reachable;
 use crate::crypto::sha256_hex;
 use crate::problem::Problem;
 
@@ -215,13 +216,30 @@ fn save_in_batch(call: &Call<'_>, route: Route, if_taken: IfTaken) -> Result<Rou
 
 fn save(call: &Call<'_>, route: Route, if_taken: IfTaken) -> Result<Route, Problem> {
     let route = canonical_route(route)?;
-    if let Some(listeners) = &call.asker.listeners
-        && !listeners.contains(&route.listener)
+    let place = route.place();
+    // A route that is stored already can still be changed, and `apply` can put it again.
+    let is_new = call.store.routes(RouteFilter::Place(&place))?.is_empty();
+    let settings = call.asker.daemon.as_ref().map(|daemon| daemon.settings.get());
+    if is_new {
+        check_reachable(
+            &route,
+            settings.as_ref().and_then(|settings| settings.login.public_host()),
+        )?;
+    }
+    if let Some(daemon) = &call.asker.daemon
+        && !daemon
+            .routes
+            .listeners
+            .iter()
+            .any(|listener| listener.name == route.listener)
     {
         return Err(format!("there is no listener {:?}", route.listener).into());
     }
-    let place = route.place();
-    if if_taken == IfTaken::Refuse && !call.store.routes(RouteFilter::Place(&place))?.is_empty() {
+    if is_new && settings.is_some_and(|settings| settings.sites.contains_key(&place)) {
+        let text = "a [[site]] of the configuration file has that listener, host and path, and would hide this route";
+        return Err(Problem::new(StatusCode::CONFLICT, text));
+    }
+    if if_taken == IfTaken::Refuse && !is_new {
         return Err(Problem::new(
             StatusCode::CONFLICT,
             "another route has that listener, host and path",

@@ -5,14 +5,13 @@ use std::sync::Arc;
 use http::StatusCode;
 use serde_json::Value;
 
-use super::operation::{Asker, Operation, Outcome};
+use super::operation::{Asker, Operation, Outcome, Running};
 use crate::mirror::Mirror;
 use crate::problem::Problem;
 
 pub(crate) struct Runner {
     pub(crate) mirror: Arc<Mirror>,
-    /// The names of the listeners that a route may ask for.
-    pub(crate) listeners: Vec<String>,
+    pub(crate) daemon: Arc<Running>,
 }
 
 impl Runner {
@@ -22,7 +21,7 @@ impl Runner {
         mut asker: Asker,
         input: Value,
     ) -> Result<Outcome, Problem> {
-        asker.listeners = Some(self.listeners.clone());
+        asker.daemon = Some(self.daemon.clone());
         let mirror = self.mirror.clone();
         let running = tokio::task::spawn_blocking(move || {
             let outcome = operation.run(&mirror.store, &asker, input)?;

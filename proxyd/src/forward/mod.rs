@@ -1,6 +1,9 @@
 //! Sends an admitted request to its backend, and passes the reply on as it comes.
 
+mod addresses;
+mod own_cookies;
 mod upload;
+mod webdav;
 
 use std::sync::Arc;
 
@@ -12,17 +15,20 @@ use http::{HeaderMap, Request, StatusCode, header};
 use hyper::body::Body as _;
 use hyper::upgrade::OnUpgrade;
 
+use self::addresses::Addresses;
 use self::upload::{Progress, no_reply};
 use crate::auth::Caller;
 use crate::backend::Backend;
 use crate::config::route::Auth;
 use crate::config::route::handling::Edits;
 use crate::guard::link::{LinkPass, MAX_LINK_BODY};
+use crate::path::Path;
 use crate::reply::{self, Refusal, Reply};
 use crate::reserved_headers::{AUTHENTICATED_USER, FORWARDED_PREFIX, SUB, reads_as, remove_if};
+use crate::route::Routes;
 use crate::route::entry::Entry;
 use crate::visit::Visit;
-use crate::{cookies, stream};
+use crate::{cors, stream};
 
 /// A reply that is known to be no longer than this is not a stream.
 const MAX_SHORT_REPLY: u64 = 256 * 1024;
@@ -30,6 +36,8 @@ const MAX_SHORT_REPLY: u64 = 256 * 1024;
 /// Where a request goes, and on whose behalf, once it has passed every check.
 pub(crate) struct Admitted<'a> {
     pub(crate) visit: &'a Visit<'a>,
+    pub(crate) routes: &'a Routes,
+    pub(crate) path: &'a Path<'a>,
     pub(crate) entry: &'a Entry,
     pub(crate) backend: &'a Backend,
     pub(crate) caller: Caller,
@@ -49,8 +57,30 @@ impl Admitted<'_> {
         }
         let asks_for_upgrade = request.headers.contains_key(header::UPGRADE);
         let client_upgrade = request.extensions.remove::<OnUpgrade>().filter(|_| asks_for_upgrade);
+        let trusted_writer = cors::trusted_writer(self.visit, &request);
+        let webdav_method =
+            (webdav::is_method(&request.method) && self.moves_addresses()).then(|| request.method.clone());
+        if webdav_method.is_some() {
+            webdav::mend_request(
+                &mut request,
+                &self.addresses(),
+                &self.visit.visitor,
+                self.entry,
+                self.backend,
+            );
+        }
         self.stamp_request(&mut request.headers);
         let mut reply = self.exchange(request, body).await?;
+        let every_path = self.entry.route.rewrite_paths;
+        if every_path || matches!(reply.status().as_u16(), 201 | 202 | 300..=303 | 307 | 308) {
+            self.addresses().mend_reply(reply.headers_mut(), every_path);
+        }
+        if let Some(method) = webdav_method {
+            reply = webdav::mend_reply(reply, &method, self.addresses());
+        }
+        if let Some(origin) = trusted_writer {
+            cors::allow(reply.headers_mut(), origin);
+        }
         self.stamp_reply(reply.headers_mut());
 
         if reply.status() == StatusCode::SWITCHING_PROTOCOLS
@@ -71,6 +101,15 @@ impl Admitted<'_> {
         }
     }
 
+    /// Whether the backend is asked for another address than the visitor used.
+    fn moves_addresses(&self) -> bool {
+        self.entry.handling.stripped.is_some() || !self.backend.path.is_empty() || self.entry.route.rewrite_host
+    }
+
+    fn addresses(&self) -> Addresses {
+        Addresses::new(&self.visit.visitor, self.entry, self.backend, self.path)
+    }
+
     fn max_body(&self) -> u64 {
         match self.entry.route.max_body {
             Some(limit) => limit,
@@ -82,7 +121,7 @@ impl Admitted<'_> {
     /// The identity goes on after the route's own edits, so that they cannot undo it.
     fn stamp_request(&self, headers: &mut HeaderMap) {
         let Self { visit, entry, .. } = self;
-        cookies::remove_from_request(headers, cookies::is_ours);
+        self.remove_our_cookies(headers);
         if entry.route.rewrite_host {
             headers.insert(header::HOST, self.backend.authority.clone());
         }
@@ -117,7 +156,7 @@ impl Admitted<'_> {
                 .as_ref()
                 .is_some_and(|verifier| verifier.owns_cookie(name))
         };
-        cookies::remove_from_reply(headers, |name| cookies::is_ours(name) || is_verifiers(name));
+        self.refuse_our_cookies(headers, is_verifiers);
         if self.pass.is_some() {
             reply::keep_private(headers);
         }

@@ -7,13 +7,15 @@ use crackbox_store::{Store, StoreError};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
 
+use super::dav_folders;
 use crate::auth::Caller;
 use crate::backend::Backend;
+use crate::blocking;
 use crate::config::route::canonical::canonical_path;
 use crate::identity::Identity;
 use crate::message::methods_in_query;
 use crate::path::Path;
-use crate::reply::Refusal;
+use crate::reply::{Refusal, Reply};
 use crate::reserved_headers::remove_if;
 use crate::route::Routes;
 use crate::route::entry::{DAV_PREFIX, Entry};
@@ -55,6 +57,11 @@ impl DavGuard {
             let location = canonical_path(&format!("{DAV_PREFIX}{home}/")).unwrap_or_default();
             return Err(Refusal::new(StatusCode::FOUND, "to the first group").with(header::LOCATION, location));
         }
+        if matches!(request.method.as_str(), "OPTIONS" | "PROPFIND")
+            && let Some(reply) = self.above_own_folders(visit, request, path, caller).await?
+        {
+            return Err(Refusal::new(reply.status(), "above the caller's groups").showing(reply));
+        }
         let access = match request.method.as_str() {
             _ if !methods_in_query(request).is_empty() => Access::Write,
             // COPY only reads its source.
@@ -73,19 +80,38 @@ impl DavGuard {
             return Err(Refusal::forbidden("the Destination is outside this route"));
         }
         self.check_path(&target, caller, Access::Write).await?;
-        let rewritten = address_at_backend(&target, &visit.visitor, entry, backend)?;
+        let address = entry.address_at(backend, &visit.visitor, &target);
+        let rewritten =
+            HeaderValue::from_bytes(address.as_bytes()).map_err(|_| Refusal::bad_request("a bad Destination"))?;
         request.headers.insert("destination", rewritten);
         Ok(())
     }
 
+    /// proxyd's own answer, if the path is not the caller's but leads to folders that are.
+    async fn above_own_folders(
+        &self,
+        visit: &Visit<'_>,
+        request: &Parts,
+        path: &Path<'_>,
+        caller: &Identity,
+    ) -> Result<Option<Reply>, Refusal> {
+        let names = names_in(&path.key);
+        if names.len() > MAX_DEPTH || is_in_a_group(&names, caller) || !path.careless.is_empty() {
+            return Ok(None);
+        }
+        let known = blocking::read(&self.store, |store| store.folders()).await?;
+        let prefix = visit.visitor.prefix_with(None);
+        let prefix = prefix
+            .as_ref()
+            .and_then(|prefix| prefix.to_str().ok())
+            .unwrap_or_default();
+        let children = dav_folders::children(&names, caller, &known);
+        Ok(children.map(|children| dav_folders::answer(request, prefix, &names, &children)))
+    }
+
     async fn check_path(&self, path: &Path<'_>, caller: &Identity, access: Access) -> Result<(), Refusal> {
         for reading in Vec::from_iter(readings(path)) {
-            let below = reading.strip_prefix(DAV_PREFIX).unwrap_or_default();
-            let names: Vec<_> = below
-                .split('/')
-                .filter(|name| !name.is_empty())
-                .take(MAX_DEPTH + 1)
-                .collect();
+            let names = names_in(reading);
             if names.len() > MAX_DEPTH || !is_in_a_group(&names, caller) {
                 return Err(Refusal::forbidden("the path is in none of the caller's groups"));
             }
@@ -131,6 +157,16 @@ impl DavGuard {
     }
 }
 
+/// The names of a path below `/dav/`. One more than `MAX_DEPTH` shows that it is too deep.
+fn names_in(key: &str) -> Vec<&str> {
+    let below = key.strip_prefix(DAV_PREFIX).unwrap_or_default();
+    below
+        .split('/')
+        .filter(|name| !name.is_empty())
+        .take(MAX_DEPTH + 1)
+        .collect()
+}
+
 fn first_folder(caller: &Identity) -> Option<Folder> {
     let as_folder = |group: &String| group.trim_end_matches("/**").parse().ok();
     caller.groups.iter().filter_map(as_folder).min()
@@ -156,6 +192,7 @@ fn readings<'a>(path: &'a Path<'_>) -> impl Iterator<Item = &'a str> {
 fn destination_in(headers: &HeaderMap) -> Result<Option<Uri>, Refusal> {
     match Vec::from_iter(headers.get_all("destination"))[..] {
         [] => Ok(None),
+        [only] if only.as_bytes().contains(&b'#') => Err(Refusal::bad_request("the Destination has a #")),
         [only] => match Uri::try_from(only.as_bytes()) {
             Ok(destination) => Ok(Some(destination)),
             Err(_) => Err(Refusal::bad_request("the Destination is not a URL")),
@@ -175,23 +212,6 @@ fn is_on_this_host(destination: &Uri, visitor: &Visitor) -> bool {
 
 fn host_in(authority: &str) -> Option<Host> {
     Target::parse(authority, Some(80)).ok().map(|target| target.host)
-}
-
-/// The address of a file as the backend itself would write it.
-fn address_at_backend(
-    path: &Path<'_>,
-    visitor: &Visitor,
-    entry: &Entry,
-    backend: &Backend,
-) -> Result<HeaderValue, Refusal> {
-    let host = if entry.route.rewrite_host {
-        &backend.authority
-    } else {
-        &visitor.host_field
-    };
-    let host = host.to_str().unwrap_or_default();
-    let address = format!("{}://{host}{}{}", backend.scheme(), backend.path, entry.below(path));
-    HeaderValue::from_bytes(address.as_bytes()).map_err(|_| Refusal::bad_request("a bad Destination"))
 }
 
 /// Reads a name as the most forgiving file system would: in any case, without invisible marks, a stream's name, or

@@ -1,6 +1,7 @@
 //! Runs the guard that a route was given when the table was built.
 
 mod dav;
+mod dav_folders;
 pub(crate) mod link;
 
 use std::sync::Arc;

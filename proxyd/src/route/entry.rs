@@ -1,14 +1,16 @@
 //! A route in force, with everything that can be decided before a request comes.
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use crackbox_relay::Cutter;
 use http::HeaderName;
 
 use super::counts::Counts;
+use crate::backend::Backend;
 use crate::config::route::handling::{Action, Handling};
 use crate::config::route::{Auth, Route};
 use crate::path::Path;
+use crate::visit::Visitor;
 
 pub(crate) const DAV_PREFIX: &str = "/dav/";
 
@@ -20,6 +22,8 @@ pub(crate) struct Entry {
     /// Cutting this ends the route's open streams.
     pub(crate) cutter: Arc<Cutter>,
     pub(crate) counts: Arc<Counts>,
+    /// The log is told once that the backend's cookie is dropped.
+    pub(crate) cookie_warning: Once,
 }
 
 /// A check that a route gets for its path, on top of its `auth`.
@@ -51,6 +55,7 @@ impl Entry {
             route,
             cutter: Arc::default(),
             counts: Arc::default(),
+            cookie_warning: Once::new(),
         })
     }
 
@@ -67,6 +72,22 @@ impl Entry {
     pub(crate) fn below<'a>(&self, path: &'a Path<'_>) -> &'a str {
         let segments = self.handling.stripped.as_ref().map_or(0, |prefix| prefix.segments);
         path.below(segments)
+    }
+
+    /// The address of a file as the backend itself would write it.
+    pub(crate) fn address_at(&self, backend: &Backend, visitor: &Visitor, path: &Path<'_>) -> String {
+        let host = if self.route.rewrite_host {
+            &backend.authority
+        } else {
+            &visitor.host_field
+        };
+        let host = host.to_str().unwrap_or_default();
+        format!("{}://{host}{}{}", backend.scheme(), backend.path, self.below(path))
+    }
+
+    /// Whether a session's cookie counts here.
+    pub(super) fn takes_logins(&self) -> bool {
+        self.guard == Some(Guard::Dav) || matches!(self.route.auth, Auth::Optional | Auth::User | Auth::Operator)
     }
 
     /// Whether the backend gets this header even if it held a credential that proxyd used.

@@ -70,6 +70,23 @@ impl Table {
         hosts.contains_key(host) || wildcard_of(host).is_some_and(|wildcard| hosts.contains_key(&wildcard))
     }
 
+    /// Whether a visitor to this host may be asked to log in, on any listener.
+    pub(crate) fn asks_for_login(&self, host: &str) -> bool {
+        let wildcard = wildcard_of(host).unwrap_or_default();
+        self.by_listener.values().any(|hosts| {
+            for paths in [host, &wildcard, ""].iter().filter_map(|name| hosts.get(*name)) {
+                if paths.values().any(|entry| entry.takes_logins()) {
+                    return true;
+                }
+                // A route at the root leaves nothing to those for wider hosts.
+                if paths.contains_key("/") {
+                    break;
+                }
+            }
+            false
+        })
+    }
+
     pub(crate) fn entries(&self) -> impl Iterator<Item = &Arc<Entry>> {
         self.entries.values()
     }

@@ -2,6 +2,7 @@
 
 pub(crate) mod canonical;
 pub(crate) mod handling;
+pub(crate) mod reachable;
 
 use std::collections::BTreeMap;
 
@@ -38,6 +39,12 @@ pub(crate) struct Route {
     /// Take the route's path off, and send it in X-Forwarded-Prefix.
     #[serde(default, skip_serializing_if = "is_unset")]
     pub(crate) strip_prefix: bool,
+    /// For an app that knows nothing of its prefix: put it in front of every redirect and cookie path.
+    #[serde(default, skip_serializing_if = "is_unset")]
+    pub(crate) rewrite_paths: bool,
+    /// Pass on doubled slashes below the route's path, as in /thumb/https://img.example/a.png.
+    #[serde(default, skip_serializing_if = "is_unset")]
+    pub(crate) keep_slashes: bool,
     /// Send the backend's own name as Host.
     #[serde(default, skip_serializing_if = "is_unset")]
     pub(crate) rewrite_host: bool,
