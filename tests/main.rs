@@ -26,6 +26,7 @@ mod learn;
 mod limits;
 mod lists;
 mod live;
+mod oauth;
 mod policy;
 mod proxy;
 mod publish;

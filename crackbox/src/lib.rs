@@ -3,7 +3,7 @@
 //! The modules are layers, and each uses only those below it:
 //!
 //! 1. `daemon` assembles the rest and attaches listeners. Above it is only `load`, which turns policy files and
-//!    presets into its configuration.
+//!    presets into its configuration, and which gets the tokens that they name through `oauth`.
 //! 2. `admin` puts sandboxes into the store, and `tenants` reads them from there.
 //! 3. `door` and `dns` take a connection or a query, and find out its target.
 //! 4. `tunnel` relays it unread, or `intercept` and `exchange` relay it request by request. `opening` tells them the
@@ -33,6 +33,7 @@ pub mod fuzzing;
 mod gate;
 mod intercept;
 pub mod load;
+mod oauth;
 mod opening;
 mod profile;
 mod proxy_variables;
@@ -56,6 +57,7 @@ pub use proxy_variables::proxy_variables;
 pub use refusal::DenyStyle;
 pub use secret::{
     Lease, Renewable, Renewables, Secret, SecretError, SecretOptions, SecretSpec, SecretValue, Source, SourceError,
+    Withheld,
 };
 pub use ssh::{AgentLoan, AgentSocket};
 pub use tenants::{Overlay, Placeholders, Tenancy};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crackbox_policy::{Admission, Host, Mode, Policy, Rule, Target};
 use crackbox_relay::ScopeOwner;
 
-use crate::secret::{Secret, SecretError};
+use crate::secret::{Secret, SecretError, TokenEndpoint};
 
 /// A policy and the secrets that go with it. It never changes; a sandbox is given another instead.
 #[derive(Clone, Debug)]
@@ -49,6 +49,14 @@ impl Profile {
     pub(crate) fn renews_for(&self, target: &Target) -> bool {
         self.secrets()
             .any(|secret| secret.renewal.is_some() && secret.is_for(target))
+    }
+
+    /// The login whose token endpoint this is, if any.
+    pub(crate) fn login_refreshed_at(&self, target: &Target, path: &str) -> Option<(&Secret, &TokenEndpoint)> {
+        self.secrets().find_map(|secret| {
+            let endpoint = secret.token_endpoint.as_ref()?;
+            (endpoint.target == *target && endpoint.path == path).then_some((secret, endpoint))
+        })
     }
 
     /// The hosts of its exclusive secrets.

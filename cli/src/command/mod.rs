@@ -25,7 +25,8 @@ use serde_json::Value;
 use crate::admin_client::{DaemonFlags, block_on};
 use crate::failure::{FAILED, Failure, OrExit};
 use crate::memory_guard::guard_memory;
-use crate::{confine, terminal};
+use crate::policy::CheckedFiles;
+use crate::{confine, links, terminal};
 
 /// Run code you do not trust. It can use your API keys but never sees them, and it reaches only the hosts you named.
 #[derive(Parser)]
@@ -77,6 +78,8 @@ enum Command {
     #[command(hide = true)]
     Sidecar,
     #[command(hide = true)]
+    RefreshHelper,
+    #[command(hide = true)]
     Manual { folder: std::path::PathBuf },
 }
 
@@ -118,6 +121,7 @@ impl Command {
                 guard_memory();
                 pass_or_fail(confine::serve_as_sidecar())
             }
+            Self::RefreshHelper => pass_or_fail(serve_as_refresh_helper()),
             Self::Manual { folder } => pass_or_fail(crate::manual::write(&folder, definition())),
         }
     }
@@ -127,6 +131,14 @@ impl Command {
 fn pass_or_fail(outcome: anyhow::Result<()>) -> Result<ExitCode, Failure> {
     outcome.or_exit(FAILED)?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn serve_as_refresh_helper() -> anyhow::Result<()> {
+    guard_memory();
+    // A signal that is sent to every process of ours must not cut a refresh short.
+    #[cfg(target_os = "linux")]
+    crackbox_sandbox::namespace::block_signals()?;
+    crackbox::load::serve_as_refresh_helper(&CheckedFiles(links::remembered()))
 }
 
 fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {

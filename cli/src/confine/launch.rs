@@ -135,6 +135,7 @@ impl Launch {
         };
         let mut protect = confinement.protect.clone();
         protect.extend(config_folder::by_default());
+        let withheld = self.settings.renewables.withheld().clone();
         Spec {
             command: self.command.clone(),
             passed_variables: confinement.env.clone(),
@@ -160,12 +161,12 @@ impl Launch {
                 added: self.plan.extra_roots.clone(),
                 system_paths: &SYSTEM_BUNDLES,
             },
-            secrets: Arc::new(Masking(self.plan.profile.clone())),
             git_logins: crackbox::load::git_logins(&self.plan.profile),
             ssh: Ssh {
                 agent_socket: self.ssh_socket.clone(),
                 known_hosts: crackbox::load::known_hosts(self.plan.profile.policy(), &*self.settings.opener),
             },
+            secrets: Arc::new(Masking(self.plan.profile.clone(), withheld)),
             tell: notices::teller(self.quiet),
         }
     }

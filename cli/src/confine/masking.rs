@@ -3,14 +3,14 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use crackbox::{Profile, Secret};
+use crackbox::{Profile, Secret, Withheld};
 use crackbox_sandbox::Secrets;
 
 /// A placeholder and the text beside it may spell a value again. Only a text made for the purpose does so this many
 /// times, and nothing of it is kept.
 const MAX_PASSES: usize = 4;
 
-pub(super) struct Masking(pub(super) Profile);
+pub(super) struct Masking(pub(super) Profile, pub(super) Withheld);
 
 impl Secrets for Masking {
     fn placeholders(&self) -> Vec<(String, String)> {
@@ -21,24 +21,29 @@ impl Secrets for Masking {
     }
 
     fn are_in(&self, content: &[u8]) -> bool {
-        let versions = self.versions();
-        self.every_secret(&versions).any(|secret| secret.is_in(content))
+        let others = self.others();
+        self.every_secret(&others).any(|secret| secret.is_in(content))
     }
 
     fn mask(&self, text: &[u8]) -> Vec<u8> {
-        let versions = self.versions();
-        mask_all(self.every_secret(&versions).collect(), text)
+        let others = self.others();
+        mask_all(self.every_secret(&others).collect(), text)
     }
 }
 
 impl Masking {
-    /// The values that were renewed during the run.
-    fn versions(&self) -> Vec<Arc<Secret>> {
-        self.0.secrets().flat_map(Secret::versions).collect()
+    /// The values that were renewed during the run, and the credentials that renew them.
+    fn others(&self) -> Vec<Arc<Secret>> {
+        let Self(profile, withheld) = self;
+        profile
+            .secrets()
+            .flat_map(Secret::versions)
+            .chain(withheld.secrets())
+            .collect()
     }
 
-    fn every_secret<'a>(&'a self, versions: &'a [Arc<Secret>]) -> impl Iterator<Item = &'a Secret> {
-        self.0.secrets().chain(versions.iter().map(Arc::as_ref))
+    fn every_secret<'a>(&'a self, others: &'a [Arc<Secret>]) -> impl Iterator<Item = &'a Secret> {
+        self.0.secrets().chain(others.iter().map(Arc::as_ref))
     }
 }
 

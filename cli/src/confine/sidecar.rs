@@ -13,7 +13,7 @@ use super::sidecar_protocol::{Briefing, FromSidecar, ToSidecar, line};
 use crate::policy::{HOST_ALIAS, Resources, Settings};
 
 /// These name files of this machine, or concern the command alone.
-const LOCAL_KEYS: [&str; 12] = [
+const LOCAL_KEYS: [&str; 14] = [
     "audit",
     "data-dir",
     "env",
@@ -22,6 +22,8 @@ const LOCAL_KEYS: [&str; 12] = [
     "hide",
     "home",
     "instance",
+    "login",
+    "oauth",
     "secret-from",
     "upstream-ca",
     "user",
@@ -50,7 +52,8 @@ impl SidecarProxy for Launch {
         let stored = self.plan.stored.as_ref();
         let profile = stored.map_or(&self.plan.profile, |stored| &stored.base);
         let mut settings = Settings::default();
-        for setting in &self.settings.list {
+        let of_login = self.plan.login.iter().flat_map(|login| &login.settings);
+        for setting in self.settings.list.iter().chain(of_login) {
             if Resources::KEYS.contains(&setting.key.as_str()) {
                 continue;
             }

@@ -22,8 +22,20 @@ impl Opener for CheckedFiles {
         self.0.open(what, path, Access::ReadSecret)
     }
 
+    fn edit_secret(&self, what: &str, path: &Path) -> Result<File> {
+        self.0.open(what, path, Access::Edit)
+    }
+
+    fn refresh_helper(&self) -> Option<Command> {
+        Some(crackbox_sandbox::own_helper("refresh-helper"))
+    }
+
     fn is_users_own(&self, path: &Path) -> bool {
         config_folder::holds(path) && !self.0.is_in_reach(path)
+    }
+
+    fn is_in_reach(&self, path: &Path) -> bool {
+        self.0.is_in_reach(path)
     }
 
     fn command_outside(&self, line: &str, has_terminal: bool) -> Result<Command> {

@@ -4,6 +4,7 @@ mod git;
 mod judge;
 mod renewed;
 mod scanned;
+mod token_endpoint;
 mod websocket;
 
 use std::sync::Arc;
@@ -75,6 +76,11 @@ async fn forward(
     mut body: Body,
 ) -> Result<Response<Body>, Refusal> {
     let profile = client.profile_for(target).await;
+    if let Some((secret, endpoint)) = profile.login_refreshed_at(target, parts.uri.path()) {
+        entry.allow(profile.policy.admit(target)?.grant(), target);
+        let _slot = client.sandbox.requests.take().ok_or(Refusal::Crowded)?;
+        return Box::pin(token_endpoint::answer(secret, endpoint, &parts, body)).await;
+    }
     // A WebSocket is the only upgrade that is passed on.
     let on_upgrade = parts.extensions.remove::<OnUpgrade>();
     let upgrade = on_upgrade.filter(|_| headers::asks_for_websocket(&parts));

@@ -114,10 +114,14 @@ async fn copy_if_short(request: &request::Parts, body: &mut Body) -> Result<Opti
     Ok(Some(Request::from_parts(request.clone(), whole)))
 }
 
-async fn present_version(secret: &Secret) -> Result<Arc<Secret>, Refusal> {
+pub(super) async fn present_version(secret: &Secret) -> Result<Arc<Secret>, Refusal> {
     let failed = |why: &dyn std::fmt::Display| Refusal::NoValue(format!("secret {}: {why}", secret.name));
     let renewal = secret.renewal.as_ref().ok_or_else(|| failed(&"it has no source"))?;
-    renewal.renewable.current().await.map_err(|error| failed(&error))?;
+    match renewal.renewable.current().await {
+        Ok(_) => {}
+        Err(error) if error.needs_login => return Err(Refusal::LoggedOut(error.to_string())),
+        Err(error) => return Err(failed(&error)),
+    }
     secret
         .latest_version(renewal)
         .map_err(|error| Refusal::NoValue(error.to_string()))

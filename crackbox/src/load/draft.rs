@@ -10,13 +10,16 @@ use crackbox_policy::{Host, Mode, Name, Policy, Target, parse_range, split_rules
 use crackbox_relay::tls;
 
 use super::audit_file::Destination;
+use super::login::{Login, LoginRules, LoginTable};
 use super::opener::{Opener, text_of};
 use super::place::{DataFolder, Place};
 use super::resources::Resources;
 use super::secrets::Declarations;
 use super::settings::{Setting, Settings, pieces};
+use super::sources::Surroundings;
 use super::ssh::SshHosts;
 use super::{duration, git, list, preset};
+use crate::oauth::Network;
 use crate::{DenyStyle, UpstreamProxy};
 
 const DEFAULT_ASK_TIMEOUT: Duration = Duration::from_secs(120);
@@ -28,12 +31,14 @@ pub(super) struct Draft<D> {
     pub(super) policy: Policy,
     pub(super) secrets: Declarations,
     pub(super) ssh: SshHosts,
-    pub(super) extra_roots: String,
+    /// The way out for crackbox's own requests, and the roots of `--upstream-ca`.
+    pub(super) network: Network,
+    login_table: Option<LoginTable>,
+    pub(super) login_rules: Option<LoginRules>,
     pub(super) ask_timeout: Duration,
     pub(super) audit: Option<Destination>,
     pub(super) confinement: Confinement,
     pub(super) upstream_proxy: Option<UpstreamProxy>,
-    pub(super) dns_upstream: Option<SocketAddr>,
     pub(super) deny_style: DenyStyle,
 }
 
@@ -61,12 +66,13 @@ impl<D: DataFolder> Draft<D> {
             policy: Policy::default(),
             secrets: Declarations::default(),
             ssh: SshHosts::default(),
-            extra_roots: String::new(),
+            network: Network::default(),
+            login_table: None,
+            login_rules: None,
             ask_timeout: DEFAULT_ASK_TIMEOUT,
             audit: None,
             confinement: Confinement::default(),
             upstream_proxy: None,
-            dns_upstream: None,
             deny_style: DenyStyle::default(),
         };
         for setting in &settings.list {
@@ -89,6 +95,23 @@ impl<D: DataFolder> Draft<D> {
         Ok(draft)
     }
 
+    /// Reads the login that the last `[login]` describes, and applies the settings that follow from it.
+    pub(super) fn find_login(&mut self, settings: &Settings) -> Result<Option<Login>> {
+        let Some(table) = &self.login_table else {
+            return Ok(None);
+        };
+        let network = &self.network;
+        let login = Login::find(table, &Surroundings { settings, network })?;
+        for setting in &login.settings {
+            self.apply(&setting.key, &setting.value, &*settings.opener)
+                .context("[login]")?;
+        }
+        self.confinement
+            .hide
+            .extend(login.path.exists().then(|| login.path.clone()));
+        Ok(Some(login))
+    }
+
     fn apply(&mut self, key: &str, value: &str, opener: &dyn Opener) -> Result<()> {
         match key {
             "allow" => self.allow(value)?,
@@ -99,12 +122,15 @@ impl<D: DataFolder> Draft<D> {
             }
             "allow-private" => {
                 for range in pieces(value) {
-                    self.policy.allow_private(parse_range(range).map_err(Error::msg)?);
+                    let range = parse_range(range).map_err(Error::msg)?;
+                    self.policy.allow_private(range);
+                    self.network.private_ranges.push(range);
                 }
             }
             "add-host" => {
                 for pin in pieces(value) {
                     let (name, ip) = parse_pin(pin).with_context(|| format!("write NAME:IP in place of {pin:?}"))?;
+                    self.network.pins.push((name.to_string(), ip));
                     self.policy.pin(name, ip);
                 }
             }
@@ -120,12 +146,18 @@ impl<D: DataFolder> Draft<D> {
             "ssh" => self.ssh.add(value, &mut self.policy)?,
             "secret" => self.secrets.add_secrets(value)?,
             "secret-from" => self.secrets.set_origin(value)?,
+            "oauth" => self.secrets.set_oauth(value)?,
+            "login" => self.login_table = Some(LoginTable::parse(value)?),
+            LoginRules::KEY => self.login_rules = Some(LoginRules::parse(value)?),
             "secret-option" => self.secrets.set_options(value)?,
             "placeholder" => self.secrets.set_placeholder(value)?,
             "upstream-ca" => self.trust(Path::new(value), opener)?,
-            "upstream-proxy" if value.trim().is_empty() => self.upstream_proxy = None,
-            "upstream-proxy" => self.upstream_proxy = Some(value.parse().map_err(Error::msg)?),
-            "dns-upstream" => self.dns_upstream = Some(resolver_address(value.trim())?),
+            "upstream-proxy" => {
+                let url = Some(value).filter(|url| !url.trim().is_empty());
+                self.upstream_proxy = url.map(str::parse).transpose().map_err(Error::msg)?;
+                self.network.proxy = url.map(String::from);
+            }
+            "dns-upstream" => self.network.resolver = Some(resolver_address(value.trim())?),
             "mode" => self.policy.set_mode(parse_mode(value)?),
             "ask-timeout" => {
                 let seconds = duration::seconds(value).map_err(Error::msg)?;
@@ -164,7 +196,7 @@ impl<D: DataFolder> Draft<D> {
         let text = text_of(opener.open_settings("the path", path), path)?;
         let pem = tls::certificates_in(&text)
             .with_context(|| format!("{} does not hold certificates in PEM form", path.display()))?;
-        self.extra_roots.push_str(&pem);
+        self.network.extra_roots.push_str(&pem);
         self.confinement.protect.push(path.into());
         Ok(())
     }

@@ -2,14 +2,12 @@
 
 use std::io;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use anyhow::Result;
 use tracing::warn;
 
 use super::opener::{Opener, text_of};
-use super::sources::FileSource;
-use crate::{SecretValue, Source};
+use crate::SecretValue;
 
 /// The value of the variable `name`, or else of the file that `name_FILE` names, as Docker's secrets are given.
 ///
@@ -21,14 +19,6 @@ pub fn secret_from_environment(name: &str, opener: &dyn Opener) -> Result<Option
     };
     let value = text.as_deref().map(SecretValue::new);
     Ok(value.filter(|value| !value.expose().is_empty()))
-}
-
-/// If `value` came from the file that `name_FILE` names, the source that reads that file again.
-pub(super) fn file_source(name: &str, value: &SecretValue, opener: &Arc<dyn Opener>) -> Option<Box<dyn Source>> {
-    let is_from_variable = std::env::var(name).is_ok_and(|text| !text.trim().is_empty());
-    let path = secret_file(name).filter(|path| path.is_file() && !is_from_variable)?;
-    let source = FileSource::new(&format!("{name}_FILE"), &path, opener);
-    Some(Box::new(source.outliving_its_file(value.clone())))
 }
 
 /// The file that the variable `name_FILE` names.

@@ -3,15 +3,17 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde_json::Value;
 use toml::Spanned;
-use toml::de::{DeTable, DeValue};
+use toml::de::{DeString, DeTable, DeValue};
 
 use super::audit_file::Destination;
 use super::keys::{self, Shape};
 use super::opener::text_of;
 use super::resources::Resources;
 use super::settings::{Setting, Settings};
-use super::sources::{Origin, below_home};
+use super::sources::{CREDENTIAL_KEYS, Origin, below_home};
+use super::table;
 
 pub(super) const MAX_FILES: usize = 256;
 
@@ -43,7 +45,7 @@ impl Settings {
                 ensure!(
                     is_users_own || !is_for_user_alone(&setting),
                     "{}: this {} acts outside the sandbox, so a project's policy cannot have it; \
-                     give it as a flag, or in a file in ~/.config/crackbox that no sandbox can write",
+                     move it to a file in ~/.config/crackbox that no sandbox can write, or to a flag",
                     setting.origin(),
                     setting.key
                 );
@@ -55,10 +57,21 @@ impl Settings {
     }
 }
 
-/// Whether a setting would have crackbox run a command.
+/// Whether a setting would have crackbox run a command, or send and rewrite an agent's login.
 fn is_for_user_alone(setting: &Setting) -> bool {
-    let (_, origin) = setting.value.split_once('=').unwrap_or_default();
-    setting.key == "secret-from" && matches!(Origin::parse(origin), Ok(Origin::Command(_)))
+    let is_command = |text: &str| matches!(Origin::parse(text), Ok(Origin::Command(_)));
+    let (_, after_name) = setting.value.split_once('=').unwrap_or_default();
+    match setting.key.as_str() {
+        "login" => true,
+        "secret-from" => is_command(after_name),
+        "oauth" => {
+            let table: Value = serde_json::from_str(after_name).unwrap_or_default();
+            CREDENTIAL_KEYS
+                .iter()
+                .any(|key| table[key].as_str().is_some_and(is_command))
+        }
+        _ => false,
+    }
 }
 
 fn real_path(path: &Path) -> PathBuf {
@@ -98,6 +111,14 @@ impl Reader<'_> {
     fn flatten(&mut self, key: &str, shape: Shape, prefix: &str, value: &Spanned<DeValue<'_>>) -> Result<()> {
         let place = self.place(value.span().start);
         match (value.get_ref(), shape) {
+            (DeValue::Table(_), Shape::Table) => self.add(key, table::to_json(value.get_ref()).to_string(), place),
+            (DeValue::Table(tables), Shape::NamedTables) => {
+                for (name, item) in tables {
+                    self.add_named_table(key, name, item)?;
+                }
+            }
+            (_, Shape::Table) => bail!("{place}: {key} is a table; write [{key}] above its keys"),
+            (_, Shape::NamedTables) => bail!("{place}: {key} is a table; write [{key}.NAME] above its keys"),
             (DeValue::String(text), _) if key == "hide" && self.stays_a_pattern(text.trim()) => {
                 // It may be a file's own name too. It is a pattern all the same, since a sandbox can make such a file.
                 let path = self.locate(text.trim());
@@ -139,6 +160,23 @@ impl Reader<'_> {
             (_, Shape::One) => bail!("{place}: {key} takes one value in quotes"),
             _ => bail!("{place}: {key} takes text in quotes, or a list such as {key} = [\"…\", \"…\"]"),
         }
+        Ok(())
+    }
+
+    fn add_named_table(&mut self, key: &str, name: &Spanned<DeString<'_>>, item: &Spanned<DeValue<'_>>) -> Result<()> {
+        let place = self.place(name.span().start);
+        let name = name.get_ref();
+        let mut table = table::to_json(item.get_ref());
+        ensure!(
+            table.is_object() && !name.contains('='),
+            "{place}: write [{key}.NAME] above these keys, where NAME is a secret's"
+        );
+        for credential in CREDENTIAL_KEYS {
+            if let Some(Value::String(origin)) = table.get_mut(credential) {
+                *origin = self.locate_origin(origin);
+            }
+        }
+        self.add(key, format!("{name}={table}"), place);
         Ok(())
     }
 

@@ -13,9 +13,13 @@ pub(super) enum Shape {
     Paths,
     /// A list, or a table whose keys and values are joined by this character.
     Pairs(char),
+    /// A table, which becomes one setting of JSON.
+    Table,
+    /// A table of tables, each of which becomes a setting `NAME=JSON`.
+    NamedTables,
 }
 
-const KEYS: [(&str, Shape); 36] = [
+const KEYS: [(&str, Shape); 38] = [
     ("add-host", Shape::Pairs(':')),
     ("allow", Shape::List),
     ("allow-from", Shape::Paths),
@@ -34,8 +38,10 @@ const KEYS: [(&str, Shape); 36] = [
     ("home", Shape::One),
     ("include", Shape::Paths),
     ("instance", Shape::One),
+    ("login", Shape::Table),
     ("memory", Shape::One),
     ("mode", Shape::One),
+    ("oauth", Shape::NamedTables),
     ("pids", Shape::One),
     ("placeholder", Shape::Pairs('=')),
     ("preset", Shape::List),

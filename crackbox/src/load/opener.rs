@@ -20,14 +20,29 @@ pub trait Opener: Send + Sync {
     /// Opens a file that holds a secret's value.
     fn open_secret(&self, what: &str, path: &Path) -> Result<File>;
 
+    /// Opens such a file to write a renewed value into it.
+    fn edit_secret(&self, _what: &str, path: &Path) -> Result<File> {
+        Ok(File::options().write(true).open(path)?)
+    }
+
     /// Whether a policy file is in the user's own configuration, where no project and no sandbox has a say.
     fn is_users_own(&self, _path: &Path) -> bool {
+        false
+    }
+
+    /// Whether a sandbox can write, or could have written, what is at `path`.
+    fn is_in_reach(&self, _path: &Path) -> bool {
         false
     }
 
     /// A shell that will run `line` outside the sandbox. Unless it `has_terminal`, it leads a process group.
     fn command_outside(&self, _line: &str, _has_terminal: bool) -> Result<Command> {
         bail!("this program runs no commands")
+    }
+
+    /// A process that outlives this one, and calls `serve_as_refresh_helper`. With none, a thread does its work.
+    fn refresh_helper(&self) -> Option<Command> {
+        None
     }
 }
 

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use crackbox_policy::{Host, Hosts, Policy, Rule};
 use crackbox_relay::tls;
 
@@ -12,9 +12,11 @@ use super::audit_file::Destination;
 use super::draft::{Confinement, Draft};
 use super::environment::{secret_file, secret_from_environment};
 use super::git::warn_of_unnarrowed_keys;
+use super::login::Login;
 use super::place::{DataFolder, Place};
 use super::secrets::{Resolved, Values, warn_of_signing_keys};
 use super::settings::Settings;
+use super::sources::Surroundings;
 use super::stored::{Stored, Subscription};
 use super::warnings;
 use crate::{AgentLoan, Authority, Config, DenyStyle, Overlay, Profile, SecretValue, UpstreamProxy};
@@ -40,6 +42,8 @@ pub struct Plan<D> {
     pub confinement: Confinement,
     /// The user's ssh agent, if `--ssh` lends it and this plan is for a real run.
     pub ssh_agent: Option<AgentLoan>,
+    /// What a `[login]` comes to on this machine.
+    pub login: Option<Login>,
     upstream_proxy: Option<UpstreamProxy>,
     dns_upstream: Option<SocketAddr>,
     deny_style: DenyStyle,
@@ -74,13 +78,25 @@ impl<D: DataFolder> Plan<D> {
             Values::Fetched => draft.ssh.loan(&draft.policy, &*settings.opener)?,
             Values::Given(_) => None,
         };
+        let mut login = draft.find_login(settings)?;
         let from_store = Subscription::open(&draft.place, &mut draft.secrets)?;
-        let Resolved { secrets, rules } = draft.secrets.resolve(settings, values)?;
+        let network = draft.network;
+        let around = Surroundings {
+            settings,
+            network: &network,
+        };
+        let Resolved { mut secrets, rules } = draft.secrets.resolve(&around, values)?;
 
         let mut policy = draft.policy;
         warn_of_voiding(&policy, from_store.as_ref().map(|(_, overlay)| overlay), &rules);
         for (_, rule) in rules {
             policy.allow(rule);
+        }
+        if let Some(rules) = &draft.login_rules {
+            rules.apply(&mut policy, &mut secrets).context("[login]")?;
+        }
+        if let Some(login) = &mut login {
+            login.fill_in(&secrets);
         }
         pin_host_alias(&mut policy)?;
 
@@ -88,15 +104,16 @@ impl<D: DataFolder> Plan<D> {
             profile: Profile::new(policy, secrets)?,
             place: draft.place,
             stored: None,
-            roots: format!("{}\n{}", tls::system_roots(), draft.extra_roots),
-            extra_roots: draft.extra_roots,
+            roots: format!("{}\n{}", tls::system_roots(), network.extra_roots),
+            extra_roots: network.extra_roots,
             answers_file: settings.main_file.clone(),
             ask_timeout: draft.ask_timeout,
             audit: draft.audit,
             confinement: draft.confinement,
             ssh_agent,
+            login,
             upstream_proxy: draft.upstream_proxy,
-            dns_upstream: draft.dns_upstream,
+            dns_upstream: network.resolver,
             deny_style: draft.deny_style,
         };
         // This comes before the overlay, since a stored secret is read from no file.

@@ -4,16 +4,17 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use crackbox_policy::Rule;
 
 use super::duration;
-use super::environment::{file_source, secret_from_environment};
+use super::environment::secret_from_environment;
 use super::preset::Preset;
 use super::settings::{Settings, pieces};
-use super::sources::Origin;
+use super::sources::{FileSource, OAuthTable, Origin, Surroundings};
 use crate::{Placeholders, Profile, Secret, SecretOptions, SecretValue};
 
 /// A name with a longer word in it is more likely a key than a variable.
@@ -35,6 +36,8 @@ struct Declaration {
     is_required: bool,
     /// Where the value is from, if not from the variable.
     origin: Option<Origin>,
+    /// The same for an access token. Of the two, only the one that was given last is set.
+    oauth: Option<Arc<OAuthTable>>,
     /// How long a command's output is used.
     ttl: Option<Duration>,
 }
@@ -95,17 +98,30 @@ impl Declarations {
     pub(super) fn set_origin(&mut self, value: &str) -> Result<()> {
         const FORM: &str = "write NAME=file:PATH or NAME=command:LINE";
         let (name, origin) = value.split_once('=').context(FORM)?;
-        self.entry(name).context(FORM)?.origin = Some(Origin::parse(origin)?);
+        let declaration = self.entry(name).context(FORM)?;
+        declaration.origin = Some(Origin::parse(origin)?);
+        declaration.oauth = None;
         Ok(())
     }
 
-    /// The files that `--secret-from` names.
+    /// Reads `NAME=JSON`, which is what `[oauth.NAME]` becomes.
+    pub(super) fn set_oauth(&mut self, value: &str) -> Result<()> {
+        const FORM: &str = "write [oauth.NAME], where NAME is the variable that the sandbox finds its token in";
+        let (name, table) = value.split_once('=').context(FORM)?;
+        let declaration = self.entry(name).context(FORM)?;
+        declaration.oauth = Some(Arc::new(OAuthTable::parse(table)?));
+        declaration.origin = None;
+        Ok(())
+    }
+
+    /// The files that the sources name.
     pub(super) fn files(&self) -> Vec<PathBuf> {
         let mut files = Vec::new();
         for declaration in self.0.values() {
             if let Some(Origin::File(path)) = &declaration.origin {
                 files.push(path.clone());
             }
+            files.extend(declaration.oauth.iter().flat_map(|oauth| oauth.files()));
         }
         files
     }
@@ -132,7 +148,7 @@ impl Declarations {
     /// A `--secret` overrides a stored secret. Otherwise the stored one is used, with any `--placeholder` for it.
     pub(super) fn reconcile_with(&mut self, stored: &mut Placeholders) {
         for (name, declaration) in &self.0 {
-            if declaration.is_required || declaration.origin.is_some() {
+            if declaration.needs_value() {
                 stored.remove(name);
             }
         }
@@ -146,7 +162,7 @@ impl Declarations {
     }
 
     /// Gives each secret its value. One that only a preset asked for is left out if it has none.
-    pub(super) fn resolve(self, settings: &Settings, values: Values<'_>) -> Result<Resolved> {
+    pub(super) fn resolve(self, around: &Surroundings<'_>, values: Values<'_>) -> Result<Resolved> {
         let mut resolved = Resolved::default();
         for (name, declaration) in self.0 {
             let shown = quotable(&name);
@@ -155,8 +171,8 @@ impl Declarations {
                 "{shown} has a placeholder, a source or an option but no host; add --secret {shown}@HOST"
             );
             let first = match values {
-                Values::Fetched => declaration.fetch(&name, settings)?,
-                Values::Given(value_of) => value_of(&name, declaration.is_required || declaration.origin.is_some())?,
+                Values::Fetched => declaration.fetch(&name, around)?,
+                Values::Given(value_of) => value_of(&name, declaration.needs_value())?,
             };
             let Some(value) = first else {
                 ensure!(
@@ -178,7 +194,7 @@ impl Declarations {
                 declaration.scopes,
                 declaration.options,
             )?;
-            if let Some(renewable) = settings.renewables.get(&name) {
+            if let Some(renewable) = around.settings.renewables.get(&name) {
                 secret.renew_from(renewable);
             }
             resolved.secrets.push(secret);
@@ -199,22 +215,34 @@ impl Declarations {
 }
 
 impl Declaration {
-    /// The first value. If there can be later ones, their source is added to the renewables of `settings`.
-    fn fetch(&self, name: &str, settings: &Settings) -> Result<Option<SecretValue>> {
-        let Settings { opener, renewables, .. } = settings;
+    fn needs_value(&self) -> bool {
+        self.is_required || self.origin.is_some() || self.oauth.is_some()
+    }
+
+    /// The first value. If there can be later ones, their source is added to the renewables of the settings.
+    fn fetch(&self, name: &str, around: &Surroundings<'_>) -> Result<Option<SecretValue>> {
+        let Settings { opener, renewables, .. } = around.settings;
         let shown = quotable(name);
         ensure!(
             self.ttl.is_none() || matches!(self.origin, Some(Origin::Command(_))),
             "the ttl of {shown} says when its command is run again; add --secret-from {shown}=command:LINE"
         );
-        if let Some(origin) = &self.origin {
-            let started = renewables.get_or_start(name, || Ok(origin.source(opener, self.ttl)));
+        let started = match (&self.origin, &self.oauth) {
+            (Some(origin), _) => Some(renewables.get_or_start(name, || Ok(origin.source(opener, self.ttl)))),
+            (None, Some(oauth)) => Some(renewables.get_or_start(name, || oauth.source(around))),
+            // A login's has been started already.
+            (None, None) => renewables.get(name).map(Ok),
+        };
+        if let Some(started) = started {
             let renewable = started.with_context(|| format!("secret {shown}"))?;
             return Ok(Some((*renewable.latest()).clone()));
         }
         let value = secret_from_environment(name, &**opener)?;
-        if let Some(source) = value.as_ref().and_then(|value| file_source(name, value, opener)) {
-            renewables.get_or_start(name, || Ok(source))?;
+        if let Some(source) = value
+            .as_ref()
+            .and_then(|value| FileSource::of_variable(name, value, opener))
+        {
+            renewables.get_or_start(name, || Ok(Box::new(source)))?;
         }
         Ok(value)
     }

@@ -62,6 +62,8 @@ pub(crate) enum Refusal {
     Crowded,
     #[error("the permission for it was taken away")]
     Withdrawn,
+    #[error("the login is kept outside the sandbox, where only a refresh of it can be asked for")]
+    NotARefresh,
 
     // The rest are not denials: it was allowed, but did not work.
     #[error("cannot resolve it: {0}")]
@@ -73,13 +75,16 @@ pub(crate) enum Refusal {
     /// A credential could not be renewed.
     #[error("{0}")]
     NoValue(String),
+    /// An agent's login cannot be renewed. Agents try again for minutes after a 502, so this is a 401.
+    #[error("{0}")]
+    LoggedOut(String),
 }
 
 impl Refusal {
     pub(crate) fn is_denial(&self) -> bool {
         !matches!(
             self,
-            Self::Unresolved(_) | Self::Upstream(_) | Self::Unscrubbable(_) | Self::NoValue(_)
+            Self::Unresolved(_) | Self::Upstream(_) | Self::Unscrubbable(_) | Self::NoValue(_) | Self::LoggedOut(_)
         )
     }
 

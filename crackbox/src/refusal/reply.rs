@@ -116,6 +116,7 @@ impl Refusal {
             Self::Upstream(UpstreamError::Tls(_)) => bad_gateway("tls_protocol_error"),
             Self::Upstream(_) => bad_gateway("http_protocol_error"),
             Self::Unscrubbable(_) => bad_gateway("http_response_content_coding"),
+            Self::LoggedOut(_) => (StatusCode::UNAUTHORIZED, "proxy_configuration_error"),
             Self::NoValue(_) => bad_gateway("proxy_configuration_error"),
             _ => (StatusCode::FORBIDDEN, "http_request_denied"),
         }

@@ -27,10 +27,12 @@ pub(crate) mod swap;
 pub(crate) mod unswapped;
 mod versions;
 pub(crate) mod websocket;
+mod withheld;
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
+use bytes::Bytes;
 use crackbox_policy::{Rule, Target};
 use http::HeaderName;
 use zeroize::Zeroizing;
@@ -43,6 +45,7 @@ use self::replace::Pair;
 pub use self::spec::SecretSpec;
 use self::unswapped::Traces;
 use self::versions::Renewal;
+pub use self::withheld::Withheld;
 
 const MAX_LENGTH: usize = 16 * 1024;
 /// A shorter placeholder would turn up by chance in ordinary text.
@@ -92,6 +95,16 @@ pub struct Secret {
     wide_forms: OnceLock<Vec<stored::WideForm>>,
     /// If this is set, `value` is only the first, and requests get the latest version.
     pub(crate) renewal: Option<Renewal>,
+    /// It is set for an agent's login.
+    pub(crate) token_endpoint: Option<TokenEndpoint>,
+}
+
+/// Where an agent asks for a refresh of its login, and what it is answered.
+pub(crate) struct TokenEndpoint {
+    pub(crate) target: Target,
+    pub(crate) path: String,
+    /// JSON with stand-ins for every token.
+    pub(crate) answer: Bytes,
 }
 
 /// Names a secret, and never holds its value.
@@ -138,11 +151,22 @@ impl Secret {
         let real = value.expose();
         let placeholder = placeholder.unwrap_or_else(|| placeholder::generate(real));
         check_parts(real, &placeholder, &scopes).map_err(|fault| SecretError::new(name, fault))?;
+        Ok(Self::unchecked(name, value, placeholder, scopes, options))
+    }
+
+    fn unchecked(
+        name: &str,
+        value: SecretValue,
+        placeholder: String,
+        scopes: Vec<Rule>,
+        options: SecretOptions,
+    ) -> Self {
+        let real = value.expose();
         let name: Arc<str> = name.into();
         let swap = Pair::new(&name, placeholder.as_bytes(), real.as_bytes());
         let matcher = Arc::new(Matcher::new(real, &placeholder));
         let scrub = Pair::echoed(&name, matcher.clone());
-        Ok(Self {
+        Self {
             name,
             kept_in: KeptIn::default(),
             value,
@@ -156,7 +180,8 @@ impl Secret {
             replaced: Vec::new(),
             wide_forms: OnceLock::new(),
             renewal: None,
-        })
+            token_endpoint: None,
+        }
     }
 
     pub fn name(&self) -> &str {

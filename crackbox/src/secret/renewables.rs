@@ -4,17 +4,23 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::renewable::{Lease, Renewable, Source, SourceError};
+use super::withheld::Withheld;
 
+/// A refresh that takes longer goes on in its own process after this one has ended.
+const MAX_WAIT_AT_END: Duration = Duration::from_secs(20);
 const POLL: Duration = Duration::from_millis(10);
 
 /// Its clones share one list.
 #[derive(Clone, Default)]
-pub struct Renewables(Arc<Mutex<BTreeMap<String, Arc<Renewable>>>>);
+pub struct Renewables {
+    by_name: Arc<Mutex<BTreeMap<String, Arc<Renewable>>>>,
+    withheld: Withheld,
+}
 
 impl Renewables {
     /// The value called `name`. Unless that is here already, as it is in a sidecar, `source` is made and fetched from.
@@ -32,18 +38,23 @@ impl Renewables {
     }
 
     pub fn get(&self, name: &str) -> Option<Arc<Renewable>> {
-        self.0.lock().get(name).cloned()
+        self.by_name.lock().get(name).cloned()
     }
 
     pub fn insert(&self, name: &str, source: Box<dyn Source>, first: Lease) -> Arc<Renewable> {
         let renewable = Renewable::new(source, first);
-        self.0.lock().insert(name.into(), renewable.clone());
+        self.by_name.lock().insert(name.into(), renewable.clone());
         renewable
+    }
+
+    /// The credentials that the sources use to get these values.
+    pub fn withheld(&self) -> &Withheld {
+        &self.withheld
     }
 
     /// The first lease of each value, for another process.
     pub fn lend(&self) -> BTreeMap<String, Lease> {
-        let all = self.0.lock();
+        let all = self.by_name.lock();
         all.iter().map(|(name, value)| (name.clone(), value.lend())).collect()
     }
 
@@ -57,9 +68,11 @@ impl Renewables {
         Ok(renewable.lend())
     }
 
-    /// Waits for the fetches that must not be cut short. Each has a time limit of its own.
+    /// Waits for the fetches that must not be cut short.
     pub fn finish(&self) {
-        while self.0.lock().values().any(|renewable| renewable.is_busy()) {
+        let start = Instant::now();
+        let is_busy = || self.by_name.lock().values().any(|renewable| renewable.is_busy());
+        while is_busy() && start.elapsed() < MAX_WAIT_AT_END {
             std::thread::sleep(POLL);
         }
     }

@@ -39,5 +39,5 @@ pub use ending::Ending;
 pub use environment::BUNDLE_VARIABLES;
 pub use limits::Limits;
 pub use notice::{Notice, Tell};
-pub use planted::{Access, PlantedLinks};
+pub use planted::{Access, PlantedLinks, own_helper};
 pub use spec::{FileWishes, Home, Roots, Secrets, Spec, Ssh};

@@ -9,6 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::one_line;
+use crate::load::environment::secret_file;
 use crate::load::opener::{Opener, text_of};
 use crate::secret::{Lease, SecretValue, Source, SourceError};
 
@@ -23,6 +24,7 @@ pub(in crate::load) struct FileSource {
     opener: Arc<dyn Opener>,
     watch: ChangeWatch,
     last: Mutex<Option<SecretValue>>,
+    /// Whether the last value is kept while the file cannot be read.
     outlives_file: bool,
 }
 
@@ -45,11 +47,15 @@ impl FileSource {
         }
     }
 
-    /// Keeps the last value while the file cannot be read, since people remove such a file once it has been.
-    pub(in crate::load) fn outliving_its_file(mut self, first: SecretValue) -> Self {
-        self.last = Mutex::new(Some(first));
-        self.outlives_file = true;
-        self
+    /// The file that `name_FILE` names, if that is where `first` came from. People remove such a file once it is read.
+    pub(in crate::load) fn of_variable(name: &str, first: &SecretValue, opener: &Arc<dyn Opener>) -> Option<Self> {
+        let is_from_variable = std::env::var(name).is_ok_and(|text| !text.trim().is_empty());
+        let path = secret_file(name).filter(|path| path.is_file() && !is_from_variable)?;
+        Some(Self {
+            last: Mutex::new(Some(first.clone())),
+            outlives_file: true,
+            ..Self::new(&format!("{name}_FILE"), &path, opener)
+        })
     }
 
     fn read(&self) -> Result<SecretValue, SourceError> {

@@ -1,7 +1,9 @@
-//! `--secret-from`: the files and commands that a secret's value is taken from, at the start and again later.
+//! The files, commands and token endpoints that a secret's value is taken from, at the start and again later.
 
 mod command;
 mod file;
+mod oauth;
+mod refresher;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,8 +12,13 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 
 pub use self::command::OutsideCommand;
-pub(super) use self::file::FileSource;
+pub(super) use self::file::{ChangeWatch, FileSource};
+pub(super) use self::oauth::{CREDENTIAL_KEYS, OAuthTable};
+pub(super) use self::refresher::Refresher;
+pub use self::refresher::serve_as_refresh_helper;
 use super::opener::Opener;
+use super::settings::Settings;
+use crate::oauth::Network;
 use crate::secret::{Lease, SecretValue, Source, SourceError};
 
 const FLAG: &str = "--secret-from";
@@ -21,6 +28,12 @@ const FLAG: &str = "--secret-from";
 pub(super) enum Origin {
     File(PathBuf),
     Command(String),
+}
+
+/// What a source needs of the rest of its policy.
+pub(super) struct Surroundings<'a> {
+    pub(super) settings: &'a Settings,
+    pub(super) network: &'a Network,
 }
 
 /// A command whose output is a key.

@@ -15,6 +15,7 @@ use std::path::{Component, Path, PathBuf};
 use anyhow::{Result, bail, ensure};
 
 pub use self::open::Access;
+pub use self::outside::own_helper;
 use self::record::Record;
 
 /// The kernel's own limit on the links in one path.

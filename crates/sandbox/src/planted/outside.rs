@@ -152,6 +152,17 @@ fn interpreter_of(script: &Path) -> Option<PathBuf> {
     Some(Path::new(WORKING_FOLDER).join(interpreter))
 }
 
+/// This program once more, as a process that no signal to this one's group reaches.
+pub fn own_helper(argument: &str) -> Command {
+    // The file may have been replaced since it was started.
+    let running = Path::new("/proc/self/exe");
+    let program = std::env::current_exe().ok().filter(|_| !running.exists());
+    let mut command = Command::new(program.as_deref().unwrap_or(running));
+    std::os::unix::process::CommandExt::arg0(&mut command, "crackbox").arg(argument);
+    detach(&mut command, false);
+    command
+}
+
 /// Without the terminal it gets a process group of its own, so that it can be ended whole and Ctrl-C does not reach it.
 fn detach(command: &mut Command, has_terminal: bool) {
     #[cfg(target_os = "linux")]
