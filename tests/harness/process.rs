@@ -113,6 +113,11 @@ impl Running {
         std::fs::read_dir(format!("/proc/{}/fd", self.child.id())).map_or(0, Iterator::count)
     }
 
+    pub(crate) fn is_stopped(&self) -> bool {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        status.contains("(stopped)")
+    }
+
     /// The memory that it has allocated and still holds.
     pub(crate) fn mebibytes(&self) -> u64 {
         self.status_number("RssAnon:") / 1024

@@ -7,6 +7,7 @@ mod git;
 mod host_changes;
 mod policy_file;
 mod private_home;
+mod saving;
 mod search;
 mod showing;
 mod worktrees;

@@ -45,6 +45,8 @@ pub(super) enum Report {
     Socket(Role),
     /// It comes with the folder of drafts.
     Drafts,
+    /// It comes with the folder of the next file that the command may save.
+    Savable,
     /// It comes with a channel on which init gives out sockets of the command's network.
     SocketMaker,
     /// It comes ahead of the report of how the command ended.

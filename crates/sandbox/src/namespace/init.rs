@@ -19,6 +19,7 @@ use super::limiting::Warden;
 use super::{drafts, mounts, publisher, seccomp};
 use crate::limits::TIMED_OUT;
 use crate::sys;
+use crate::view::Mount;
 
 const NOT_EXECUTABLE: u8 = 126;
 const NOT_FOUND: u8 = 127;
@@ -41,6 +42,11 @@ pub(super) fn run(
     gateway.send_with(&(), File::open("/proc/self/ns/mnt")?)?;
     if !blueprint.layout.drafts.is_empty() {
         supervisor.send_with(&Report::Drafts, File::open(drafts::FOLDER)?)?;
+    }
+    for (path, mount) in &blueprint.layout.entries {
+        if let (Mount::Savable(_), Some(folder)) = (mount, Path::new(path).parent()) {
+            supervisor.send_with(&Report::Savable, File::open(folder)?)?;
+        }
     }
     give_up_privileges().context("cannot give up privileges")?;
     seccomp::deny_ways_out().context("cannot filter system calls")?;

@@ -27,11 +27,14 @@ pub(super) struct Layers<'a> {
     sources: BTreeMap<&'a Path, OwnedFd>,
     /// Folders of our own that become read-only once all that is in them has its place.
     to_seal: Vec<OwnedFd>,
+    with_savable_files: Vec<&'a Path>,
 }
 
 impl<'a> Layers<'a> {
     pub(super) fn take_sources(entries: BTreeMap<&'a Path, &'a Mount>) -> Result<Self> {
+        let savable = entries.iter().filter(|(_, mount)| matches!(mount, Mount::Savable(_)));
         let mut layers = Self {
+            with_savable_files: savable.filter_map(|(path, _)| path.parent()).collect(),
             entries,
             sources: BTreeMap::new(),
             to_seal: Vec::new(),
@@ -77,10 +80,15 @@ impl<'a> Layers<'a> {
                 protected => protected,
             };
         }
+        if let Mount::Savable(file) = mount {
+            fs::create_dir_all(path.parent().unwrap_or(path))?;
+            return file.write_to(path);
+        }
         let source = self.sources.remove(path);
         let around = self.around(path);
-        let is_in_sealed = matches!(around, Some(Mount::Rebuilt | Mount::EmptyFolder));
-        let is_in_own = is_in_sealed || matches!(around, Some(Mount::Private | Mount::Scratch));
+        let is_in_rebuilt = matches!(around, Some(Mount::Rebuilt | Mount::EmptyFolder));
+        let is_in_sealed = is_in_rebuilt && !path.parent().is_some_and(|parent| self.stays_writable(parent));
+        let is_in_own = is_in_rebuilt || matches!(around, Some(Mount::Private | Mount::Scratch));
         let place = match locate(path) {
             Ok(place) => place,
             Err(error) if error.kind() == io::ErrorKind::NotFound && (is_in_own || *mount == Mount::Private) => {
@@ -93,7 +101,9 @@ impl<'a> Layers<'a> {
                     made => made?,
                 }
                 match source {
-                    Some(source) if is_in_sealed && *mount == Mount::Rebuilt => return self.fill(path, &source),
+                    Some(source) if is_in_sealed && *mount == Mount::Rebuilt && !self.stays_writable(path) => {
+                        return self.fill(path, &source);
+                    }
                     _ if is_finished => return Ok(()),
                     _ => locate(path)?,
                 }
@@ -131,8 +141,15 @@ impl<'a> Layers<'a> {
 
     fn lay_sealed(&mut self, path: &Path) -> io::Result<()> {
         tmpfs(path, c"mode=755")?;
-        self.to_seal.push(locate(path)?);
+        if !self.stays_writable(path) {
+            self.to_seal.push(locate(path)?);
+        }
         Ok(())
+    }
+
+    /// A file is saved by making another beside it.
+    fn stays_writable(&self, folder: &Path) -> bool {
+        self.with_savable_files.contains(&folder)
     }
 
     /// Gives the empty folder at `path` each entry of the host's that the view does not decide otherwise.

@@ -23,6 +23,7 @@ mod network;
 mod network_plan;
 mod publisher;
 mod remounter;
+mod saving;
 mod seccomp;
 mod staging;
 mod supervisor;
@@ -41,6 +42,7 @@ use self::mending::GatewayMender;
 pub use self::network_plan::NetworkPlan;
 use self::network_plan::PROXY_ADDRESS;
 use self::publisher::Publisher;
+use self::saving::Saving;
 use self::supervisor::Supervisor;
 use crate::backend::Backend;
 use crate::ending::Ending;
@@ -93,12 +95,16 @@ impl<Proxy: LocalProxy> Backend<&Proxy> for Namespaces {
         };
 
         let (to_gateway, to_watcher) = Channel::pair()?;
+        let saving = Saving::of(&prepared.view);
         let watcher = Watcher::new(prepared.view, spec.secrets.clone())?;
         let watching = watcher.start(GatewayMender::new(to_gateway, drafts.links()))?;
         let mut supervisor = self.0;
         supervisor.publisher = publisher;
+        supervisor.saving = saving;
         let ending = supervisor.run(&blueprint, to_watcher, proxy, spec.tell);
+        let saving = std::mem::take(&mut supervisor.saving);
         let drafts_folder = supervisor.end();
+        saving.finish(spec.tell);
         if let Some(folder) = drafts_folder {
             drafts.carry_over(&folder, spec.tell);
         }

@@ -18,6 +18,7 @@ use super::channel::{Channel, Order, Report, Role, ready};
 use super::job::Job;
 use super::local_proxy::{Dialled, LocalProxy};
 use super::publisher::Publisher;
+use super::saving::Saving;
 use super::{gateway, network};
 use crate::ending::Ending;
 use crate::notice::{Notice, Tell};
@@ -33,6 +34,7 @@ pub(super) struct Supervisor {
     drafts: Option<OwnedFd>,
     ports: HashSet<u16>,
     pub(super) publisher: Publisher,
+    pub(super) saving: Saving,
 }
 
 impl Supervisor {
@@ -67,6 +69,7 @@ impl Supervisor {
             drafts: None,
             ports: HashSet::new(),
             publisher: Publisher::default(),
+            saving: Saving::default(),
         })
     }
 
@@ -110,7 +113,10 @@ impl Supervisor {
                 match self.channel.receive()?.context("the sandbox was killed from outside")? {
                     (Report::Socket(role), Some(socket)) => self.attach(role, socket, blueprint, proxy)?,
                     (Report::SocketMaker, Some(init)) => self.publisher.serve(init.into())?,
-                    (Report::Socket(_) | Report::SocketMaker, None) => bail!("too many open files; raise `ulimit -n`"),
+                    (Report::Savable, Some(folder)) => self.saving.follow(folder)?,
+                    (Report::Socket(_) | Report::SocketMaker | Report::Savable, None) => {
+                        bail!("too many open files; raise `ulimit -n`")
+                    }
                     (Report::Reached(limit), _) => tell(limit.notice()),
                     (Report::Drafts, folder) => self.drafts = folder,
                     (Report::Stopped(signal), _) => order = self.job.on_stop(signal)?,

@@ -16,7 +16,7 @@ mod toolchains;
 pub(crate) mod wildcards;
 
 pub(crate) use caches::caches;
-pub(crate) use credentials::{SYSTEM_CREDENTIALS, credential_stores};
+pub(crate) use credentials::{SYSTEM_CREDENTIALS, credential_stores, self_renewing_logins};
 pub(crate) use other_users::others_folders;
 pub(crate) use settings::settings_files;
 pub(crate) use start_up::start_up_files;

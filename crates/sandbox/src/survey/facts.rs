@@ -26,6 +26,7 @@ pub(crate) struct Survey {
     pub(crate) snapshots: Vec<(PathBuf, StandIn)>,
     /// Where ssh looks for its known hosts, and what it is to find there.
     pub(crate) known_hosts: Vec<(PathBuf, StandIn)>,
+    pub(crate) savable: Vec<Savable>,
     /// Folders that cannot be built anew from their entries, since those are too many or cannot be listed.
     pub(crate) unlistable: BTreeSet<PathBuf>,
     pub(crate) unsearched: Vec<Unsearched>,
@@ -61,6 +62,15 @@ pub(crate) struct Opening {
     pub(crate) path: PathBuf,
     pub(crate) is_writable: bool,
     pub(crate) why: Why,
+}
+
+/// A credential file that the user opened by name, as it is now.
+#[derive(Clone, Debug)]
+pub(crate) struct Savable {
+    pub(crate) path: PathBuf,
+    pub(crate) content: StandIn,
+    /// Whether to use it is to spend it, so that it must be writable even if it was only exposed.
+    pub(crate) renews_itself: bool,
 }
 
 /// Something that the command is to be kept from.

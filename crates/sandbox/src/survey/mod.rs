@@ -7,6 +7,7 @@ mod guarded;
 mod openings;
 pub(crate) mod paths;
 mod patterns;
+mod saved;
 mod search;
 pub(crate) mod sockets;
 mod ssh;
@@ -52,6 +53,7 @@ pub(crate) fn take(spec: &Spec, ground: Ground) -> Result<(Survey, Vec<Repositor
             repositories.push(repository);
         }
     }
+    saved::add(&mut survey);
     add_aliases(&mut survey);
     if !survey.is_for_container {
         survey.unlistable = unlistable_parents(&survey);

@@ -19,7 +19,7 @@ pub(crate) fn describe(prepared: &Prepared) -> String {
             _ if matches!(entry.why, Why::Tracked | Why::Snapshot) => continue,
             Mount::Absent | Mount::Link(_) => continue,
             Mount::Private if entry.why == Why::Host => continue,
-            Mount::Writable => "writable",
+            Mount::Writable | Mount::Savable(_) => "writable",
             Mount::ReadOnly | Mount::Rebuilt => "read-only",
             Mount::Private | Mount::Scratch => "private",
             mount if is_usable_copy(mount) => "replaced",
@@ -80,6 +80,15 @@ impl Prepared {
             remarks.push(format!(
                 "hid {} (--expose PATH shows one)",
                 listed(hidden.into_iter().map(|(path, _)| path))
+            ));
+        }
+        let entries = self.view.entries.iter();
+        let saved =
+            entries.filter(|(_, entry)| entry.why == Why::ExposeFlag && matches!(entry.mount, Mount::Savable(_)));
+        let saved = listed(saved.map(|(path, _)| path));
+        if !saved.is_empty() {
+            remarks.push(format!(
+                "the command may save {saved}, since a login that it renews would else be lost"
             ));
         }
         let left_out = self

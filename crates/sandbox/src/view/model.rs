@@ -42,6 +42,8 @@ pub(crate) enum Mount {
     Private,
     Link(OsString),
     Copy(StandIn),
+    /// An ordinary file in a writable folder of the sandbox's own. It is kept alike with the host's during the run.
+    Savable(StandIn),
     EmptyFile,
     EmptyFolder,
     /// Left out of a rebuilt folder, should it appear before that is built.
@@ -72,7 +74,10 @@ pub(crate) enum Duty {
 impl Mount {
     /// Whether what lies below it on the host is in sight.
     pub(crate) fn shows_host(&self) -> bool {
-        matches!(self, Self::Writable | Self::ReadOnly | Self::Scratch | Self::Rebuilt)
+        matches!(
+            self,
+            Self::Writable | Self::ReadOnly | Self::Scratch | Self::Rebuilt | Self::Savable(_)
+        )
     }
 }
 

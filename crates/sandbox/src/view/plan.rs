@@ -32,6 +32,7 @@ pub(super) fn plan(survey: &Survey) -> Result<View> {
     }
     planner.add_snapshots();
     planner.add_known_hosts();
+    planner.let_files_be_saved();
     planner.drop_idle_entries();
     Ok(planner.view)
 }
@@ -279,6 +280,39 @@ impl<'a> Planner<'a> {
                 self.view.set(&folder, Mount::EmptyFolder, Why::KnownHosts);
             }
             self.view.set(path, Mount::Copy(copy.clone()), Why::KnownHosts);
+        }
+    }
+
+    /// In a writable folder a file needs nothing. Anywhere else, it gets a folder in which another can take its place.
+    fn let_files_be_saved(&mut self) {
+        for file in &self.survey.savable {
+            let Some(entry) = self.view.entries.get(&file.path).cloned() else {
+                continue;
+            };
+            let is_exposed_login = file.renews_itself && entry.mount == Mount::ReadOnly && entry.why == Why::ExposeFlag;
+            let Some(parent) = file
+                .path
+                .parent()
+                .filter(|_| entry.mount == Mount::Writable || is_exposed_login)
+            else {
+                continue;
+            };
+            let (at, around) = self.view.nearest(parent);
+            let has_own_folder = match around {
+                Mount::Private => true,
+                Mount::ReadOnly | Mount::Rebuilt => self.rebuild_above(&file.path),
+                Mount::EmptyFolder => {
+                    let hidden = at.to_owned();
+                    let why = self.view.entries[&hidden].why;
+                    self.view.set(&hidden, Mount::Private, why);
+                    true
+                }
+                _ => false,
+            };
+            if has_own_folder {
+                self.view
+                    .set(&file.path, Mount::Savable(file.content.clone()), entry.why);
+            }
         }
     }
 

@@ -62,6 +62,16 @@ pub(crate) fn credential_stores(homes: &[PathBuf], variables: Variables<'_>) -> 
     without_repeats(Locator { homes, variables }.everywhere(&GROUPS.concat()))
 }
 
+/// The logins whose programs replace the refresh token in them as they work.
+pub(crate) fn self_renewing_logins(homes: &[PathBuf], variables: Variables<'_>) -> Vec<PathBuf> {
+    let logins = [
+        "$CLAUDE_CONFIG_DIR/.credentials.json",
+        "$CODEX_HOME/auth.json",
+        "$CODEX_HOME/.credentials.json",
+    ];
+    Locator { homes, variables }.everywhere(&logins)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
