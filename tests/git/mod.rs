@@ -1,5 +1,6 @@
 //! git with a key that it never sees, against `git http-backend`.
 
+mod github;
 mod narrowing;
 mod setup;
 

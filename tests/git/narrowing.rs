@@ -178,57 +178,14 @@ fn a_batch_request_that_a_server_could_read_as_an_upload_is_refused() {
 }
 
 #[test]
-fn on_github_it_covers_the_api_and_archives_and_no_way_to_a_ref() {
+fn it_binds_a_daemons_tenants_too() {
+    need!("curl");
     let world = World::new();
-    let check = |policy: &str, request: &str| world.binary(&format!("check --preset github {policy} {request}"));
-    let reading = "--repo https://github.com/acme/app.git";
-    let pushing = "--push git@github.com:acme/app.git:agent/*";
-    for request in [
-        "github.com/ACME/App.git/info/refs",
-        "github.com/acme/app/archive/refs/heads/main.zip",
-        "codeload.github.com/acme/app/tar.gz/main",
-        "raw.githubusercontent.com/acme/app/main/README.md",
-        "api.github.com/repos/Acme/app",
-        "api.github.com/repos/acme/app/branches/agent%2Fnew",
-        "github-cloud.githubusercontent.com/alambic/media/1",
-    ] {
-        check(reading, request).succeeds();
-    }
-    for path in ["pulls", "issues/7/comments", "pulls/7/comments"] {
-        let request = format!("POST api.github.com/repos/acme/app/{path}");
-        check(pushing, &request).succeeds();
-        check(reading, &request).exits(1).says("may only be read");
-    }
-    for request in [
-        "github.com/acme/other.git/info/refs",
-        "github.com/acme/app.wiki.git/info/refs",
-        "codeload.github.com/acme/other/tar.gz/main",
-        "raw.githubusercontent.com/acme/other/main/README.md",
-        "api.github.com/repos/acme/app-2",
-        "api.github.com/repositories/1",
-        "api.github.com/search/code",
-        "POST api.github.com/gists",
-        "POST api.github.com/repos/acme/app/git/refs",
-        "PATCH api.github.com/repos/acme/app/git/refs/heads/main",
-        "PUT api.github.com/repos/acme/app/contents/README.md",
-        "PUT api.github.com/repos/acme/app/pulls/7/merge",
-        "PUT api.github.com/repos/acme/app/pulls/7/update-branch",
-        "POST api.github.com/repos/acme/app/pulls/7/reviews",
-        "POST api.github.com/repos/acme/app/merges",
-        "POST api.github.com/repos/acme/app/releases",
-        "POST api.github.com/repos/acme/app/keys",
-        "POST api.github.com/repos/acme/app/actions/workflows/1/dispatches",
-        "POST api.github.com/repos/acme/app/pulls?_method=DELETE",
-        "POST uploads.github.com/repos/acme/app/releases/1/assets",
-        "DELETE api.github.com/repos/acme/app",
-    ] {
-        check(pushing, request).exits(1);
-        check("", request).succeeds();
-    }
-    check(pushing, "POST api.github.com/graphql").exits(1).says("GraphQL");
-    let enterprise = "--repo git.example.com/acme/app";
-    check(enterprise, "git.example.com/api/v3/repos/acme/app/pulls").succeeds();
-    check(enterprise, "git.example.com/api/v3/repos/acme/other").exits(1);
+    let daemon = world.daemon("--repo api.test:{port}/acme/app");
+    let tenant = daemon.create(json!({"allowlist": ["api.test:{port}"]}));
+    let read = |name: &str| daemon.curl(&tenant, &format!("-f https://api.test:{{port}}/acme/{name}/info/refs"));
+    read("app").succeeds();
+    read("other").fails().says("403");
 }
 
 #[test]
