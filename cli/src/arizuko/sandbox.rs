@@ -33,9 +33,9 @@ pub(super) enum Verb {
         #[arg(long, value_name = "SUB")]
         user: Option<String>,
         #[command(flatten)]
-        sandbox: SandboxFlags,
+        sandbox: Box<SandboxFlags>,
         #[command(flatten)]
-        container: ContainerFlags,
+        container: Box<ContainerFlags>,
         /// What to run [default: the image's command]
         #[arg(last = true)]
         command: Vec<OsString>,
