@@ -16,6 +16,7 @@ mod resources;
 mod rotation;
 mod routing;
 mod tls;
+mod tool_names;
 
 use serde_json::{Value, json};
 

@@ -36,7 +36,7 @@ pub trait Tools: Send + Sync {
 }
 
 pub struct Tool {
-    pub name: &'static str,
+    pub name: String,
     pub about: &'static str,
     pub input_schema: Map<String, Value>,
     pub output_schema: Map<String, Value>,

@@ -18,8 +18,16 @@ pub(super) static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
     resources.into_iter().flatten().collect()
 });
 
+/// Either spelling of a name finds its operation.
 pub(super) fn named(name: &str) -> Option<&'static Operation> {
-    OPERATIONS.iter().find(|operation| operation.name == name)
+    OPERATIONS
+        .iter()
+        .find(|operation| operation.name == name || portable(operation.name) == name)
+}
+
+/// An operation's name for the MCP clients that refuse a dot.
+pub(super) fn portable(name: &str) -> String {
+    name.replace('.', "_")
 }
 
 #[cfg(test)]

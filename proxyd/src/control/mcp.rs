@@ -12,28 +12,37 @@ use super::catalog::{self, OPERATIONS};
 use super::operation::{Asker, Operation};
 use super::rest;
 use super::runner::Runner;
-use crate::message::read_api_body;
+use crate::message::{query_pairs, read_api_body};
+use crate::problem::Problem;
 use crate::reply::Reply;
 
 struct AskersTools {
     runner: Arc<Runner>,
     asker: Asker,
+    lists_portable_names: bool,
 }
 
 pub(super) fn serve(runner: Arc<Runner>, asker: Asker, request: Parts, content: Body) -> BoxFuture<'static, Reply> {
-    let tools = Arc::new(AskersTools {
-        runner,
-        asker: Asker { via: "mcp", ..asker },
-    });
     Box::pin(async move {
-        match read_api_body(content).await {
-            Ok(bytes) => {
-                let request = http::Request::from_parts(request, bytes);
-                crackbox_mcp::serve(tools, request).await.map(body::boxed)
-            }
-            Err(problem) => rest::failure(problem),
-        }
+        let answering = async {
+            let tools = Arc::new(AskersTools {
+                runner,
+                asker: Asker { via: "mcp", ..asker },
+                lists_portable_names: wants_portable_names(&request)?,
+            });
+            let request = http::Request::from_parts(request, read_api_body(content).await?);
+            Ok(crackbox_mcp::serve(tools, request).await.map(body::boxed))
+        };
+        answering.await.unwrap_or_else(rest::failure)
     })
+}
+
+fn wants_portable_names(request: &Parts) -> Result<bool, Problem> {
+    match query_pairs(&request.uri).find(|(name, _)| name == "names") {
+        None => Ok(false),
+        Some((_, names)) if names == "portable" => Ok(true),
+        Some(_) => Err(Problem::bad_request("write names=portable, or leave names out")),
+    }
 }
 
 impl Tools for AskersTools {
@@ -45,7 +54,7 @@ impl Tools for AskersTools {
         OPERATIONS
             .iter()
             .filter(|operation| operation.is_open_to(&self.asker))
-            .map(tool)
+            .map(|operation| tool(operation, self.lists_portable_names))
             .collect()
     }
 
@@ -60,10 +69,14 @@ impl Tools for AskersTools {
     }
 }
 
-fn tool(operation: &Operation) -> Tool {
+fn tool(operation: &Operation, is_portable: bool) -> Tool {
     let object = |schema: schemars::Schema| schema.as_object().cloned().unwrap_or_default();
     Tool {
-        name: operation.name,
+        name: if is_portable {
+            catalog::portable(operation.name)
+        } else {
+            operation.name.into()
+        },
         about: operation.about,
         input_schema: object((operation.input)()),
         output_schema: object((operation.output)()),
