@@ -13,6 +13,7 @@ use http::{HeaderValue, Request, Response, Uri, header};
 use crate::message::with_query_of;
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
+const PROMPT_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_FETCHED: usize = 1 << 20;
 
 #[derive(Clone)]
@@ -99,6 +100,19 @@ async fn resolve(target: &Target) -> Result<Route, UpstreamError> {
         }
     };
     Ok(Route::Direct(Permit::danger_unvetted(target.clone(), addresses)))
+}
+
+/// A [`fetch`] that visitors' requests are waiting for, and that therefore has less time.
+pub(crate) async fn fetch_promptly(
+    pool: &Arc<Pool>,
+    head: http::request::Builder,
+    content: Bytes,
+) -> Result<Response<Bytes>, String> {
+    let request = head
+        .body(content)
+        .map_err(|_| "its URL or our key cannot go into a request")?;
+    let outcome = tokio::time::timeout(PROMPT_TIMEOUT, fetch(pool, request)).await;
+    outcome.map_err(|_| "it timed out")?.map_err(|error| error.to_string())
 }
 
 /// Makes a whole exchange with an absolute URL, for proxyd's own calls. Redirects are not followed.

@@ -31,6 +31,7 @@ mod forward;
 pub mod fuzzing;
 mod guard;
 mod identity;
+mod issuer;
 mod limit;
 mod link_tokens;
 mod links;

@@ -1,8 +1,12 @@
-"""Stands in for GitHub, Discord and Google. The query `as` of an authorization is the JSON of who signs in."""
+"""Stands in for GitHub, Discord, Google, Entra at `/TENANT/v2.0`, and any other OpenID provider.
+
+The query `as` of an authorization is the JSON of who signs in. Its `userinfo` is that endpoint's claims, or its status.
+"""
 
 import base64
 import hashlib
 import json
+import re
 import secrets
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -23,6 +27,10 @@ class Provider(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(json.dumps(body).encode())
 
+    def is_blocked(self):
+        is_named = re.fullmatch(r"DiscordBot \(http\S+, [\d.]+\)", self.headers.get("User-Agent", ""))
+        return self.path.startswith("/api/v10/") and not is_named
+
     def do_GET(self):
         path, query = urlsplit(self.path).path, dict(parse_qsl(urlsplit(self.path).query))
         if path.endswith("/authorize") and "as" not in query:
@@ -32,16 +40,23 @@ class Provider(BaseHTTPRequestHandler):
             CODES[code] = query
             back = f"{query['redirect_uri']}?{urlencode({'code': code, 'state': query['state']})}"
             return self.reply(302, Location=back)
-        if path == "/.well-known/openid-configuration":
+        if path.endswith("/.well-known/openid-configuration"):
+            # Entra's configuration has a placeholder for many tenants, and the id for one that was named otherwise.
+            tenant = path.split("/")[1]
+            issuer = {".well-known": "", "corp.test": "/t1/v2.0"}.get(tenant, "/{tenantid}/v2.0")
             names = {"authorization_endpoint": "/authorize", "token_endpoint": "/token", "jwks_uri": "/keys"}
-            return self.reply(200, {"issuer": URL} | {name: URL + own for name, own in names.items()})
+            names["userinfo_endpoint"] = "/userinfo"
+            return self.reply(200, {"issuer": URL + issuer} | {name: URL + own for name, own in names.items()})
         if path == "/keys":
             key = jwt.algorithms.RSAAlgorithm.to_jwk(KEY.public_key(), as_dict=True)
             return self.reply(200, {"keys": [{"kty": "unknown"}, key | {"kid": "1"}]})
         asked = TOKENS.get(self.headers["Authorization"].removeprefix("Bearer "))
-        if not asked or not self.headers["User-Agent"]:
+        if not asked or not self.headers["User-Agent"] or self.is_blocked():
             return self.reply(401)
         person, scopes = json.loads(asked["as"]), asked["scope"].split()
+        if path == "/userinfo":
+            answer = person.get("userinfo", 404)
+            return self.reply(answer) if isinstance(answer, int) else self.reply(200, answer)
         if path in ("/api/v3/user", "/api/v10/users/@me"):
             return self.reply(200, person)
         if path == "/api/v3/user/emails" and "user:email" in scopes:
@@ -63,7 +78,7 @@ class Provider(BaseHTTPRequestHandler):
             and asked["redirect_uri"] == form["redirect_uri"]
             and self.headers["Accept"] == "application/json"
         )
-        if not is_sound:
+        if not is_sound or self.is_blocked():
             return self.reply(200 if "/login/oauth/" in self.path else 400, {"error": "bad_verification_code"})
         token = secrets.token_hex()
         TOKENS[token] = asked

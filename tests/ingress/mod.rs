@@ -11,6 +11,7 @@ mod identity;
 mod links;
 mod login;
 mod operation;
+mod provider_quirks;
 mod providers;
 mod resources;
 mod rotation;

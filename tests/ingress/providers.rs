@@ -11,7 +11,7 @@ use super::percent_encoded;
 use crate::harness::edge::{Answer, Edge};
 use crate::harness::{Run, Running, World, python, raw, repository, wait_for};
 
-fn with_providers<'a>(world: &'a World, blocks: &[String]) -> Edge<'a> {
+pub(super) fn with_providers<'a>(world: &'a World, blocks: &[String]) -> Edge<'a> {
     let blocks = blocks
         .iter()
         .map(|block| format!("[[provider]]\nclient_id = 'client'\nclient_secret_variable = 'SECRET'\n{block}\n"));
@@ -19,7 +19,7 @@ fn with_providers<'a>(world: &'a World, blocks: &[String]) -> Edge<'a> {
     world.edge_from(world.proxyd(json!([]), &String::from_iter(blocks)).envs(variables))
 }
 
-fn start_stand_in(world: &World) -> (Running, SocketAddr) {
+pub(super) fn start_stand_in(world: &World) -> (Running, SocketAddr) {
     let server = world
         .command(python())
         .arg(repository("tests/clients/provider.py"))
@@ -29,7 +29,7 @@ fn start_stand_in(world: &World) -> (Running, SocketAddr) {
 }
 
 /// Goes to the provider as `person`, and returns the request that brings the browser back.
-fn visit(edge: &Edge<'_>, provider: SocketAddr, start: &str, person: &Value) -> String {
+pub(super) fn visit(edge: &Edge<'_>, provider: SocketAddr, start: &str, person: &Value) -> String {
     let sent = edge.ask(start).is(303);
     let person = percent_encoded(&person.to_string());
     let back = edge
@@ -38,7 +38,7 @@ fn visit(edge: &Edge<'_>, provider: SocketAddr, start: &str, person: &Value) -> 
     format!("GET {}\n{}", location_path(&back), sent.cookies())
 }
 
-fn signed_in_as(edge: &Edge<'_>, done: Answer) -> Value {
+pub(super) fn signed_in_as(edge: &Edge<'_>, done: Answer) -> Value {
     edge.ask(&format!("GET /auth/me\n{}", done.is(303).cookies()))
         .is(200)
         .json()
@@ -219,8 +219,11 @@ fn each_attempt_has_its_own_state_and_accounts_can_be_linked() {
         ["/one", "/two"]
     );
     edge.ask(&first).is(502);
-    edge.ask(&format!("{}\n{cookie}", request.replace("code=", "error=")))
-        .is(400);
+    edge.ask(&format!(
+        "{}\n{cookie}",
+        request.replace("code=", "error=access_denied&x=")
+    ))
+    .is(400);
     let crowded =
         edge.ask("GET /auth/github\nCookie: proxyd_flow_a=1; proxyd_flow_b=1; proxyd_flow_c=1; proxyd_flow_d=1");
     assert!(

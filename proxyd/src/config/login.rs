@@ -5,6 +5,8 @@ use zeroize::Zeroizing;
 
 use super::Variables;
 use crate::error::{Error, at};
+use crate::issuer::discovery::is_private_channel;
+use crate::issuer::server::Issuer;
 
 /// These are pages of their own under `/auth/`.
 const TAKEN_NAMES: [&str; 10] = [
@@ -28,7 +30,7 @@ pub(crate) struct Login {
     pub(crate) providers: Vec<Provider>,
 }
 
-#[derive(Clone, Default, Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Provider {
     /// Starts its users' subjects, and is its path under `/auth/`.
@@ -42,10 +44,19 @@ pub(crate) struct Provider {
     client_secret_variable: String,
     #[serde(skip)]
     pub(crate) client_secret: Zeroizing<String>,
-    /// GitHub organisations, Google Workspace domains, Discord server ids, or values of an OIDC `groups` claim.
+    /// GitHub organisations, Google Workspace domains, Discord server ids, or globs for the groups of an OIDC issuer.
     pub(crate) allowed_orgs: Option<Vec<String>>,
     /// Globs, of which one must fit a verified email.
     pub(crate) allowed_emails: Option<Vec<String>>,
+    /// The ids of Entra tenants, of which one must be the person's whatever the other lists say.
+    pub(crate) allowed_tenants: Option<Vec<String>>,
+    /// What to ask for, in place of the usual scopes.
+    pub(crate) scopes: Option<Vec<String>>,
+    pub(crate) subject_claim: String,
+    pub(crate) groups_claim: String,
+    /// The server at `url`, for the kinds that speak OpenID Connect.
+    #[serde(skip)]
+    pub(crate) issuer: Issuer,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
@@ -126,6 +137,10 @@ impl Login {
 }
 
 impl Provider {
+    pub(crate) fn has_allow_list(&self) -> bool {
+        self.allowed_orgs.is_some() || self.allowed_emails.is_some()
+    }
+
     /// The provider that the variables starting with `prefix` describe, if its id is set.
     fn from_variables(kind: Kind, prefix: &str, variables: &Variables) -> Option<Self> {
         let (id_suffix, secret_suffix) = match kind {
@@ -156,24 +171,26 @@ impl Provider {
         self.name = trimmed_or(&self.name, &usual_label).to_lowercase();
         self.label = trimmed_or(&self.label, &usual_label);
         self.url = trimmed_or(&self.url, usual_url);
-        for list in [&mut self.allowed_orgs, &mut self.allowed_emails] {
-            for entry in list.iter_mut().flatten() {
-                *entry = entry.trim().to_lowercase();
-            }
+        for list in [
+            &mut self.allowed_orgs,
+            &mut self.allowed_emails,
+            &mut self.allowed_tenants,
+        ] {
+            normalize_list(list);
         }
-        let is_taken =
-            TAKEN_NAMES.contains(&&*self.name) || login.providers.iter().any(|other| other.name == self.name);
-        let is_plain = self
-            .name
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
-        if self.name.is_empty() || is_taken || !is_plain {
-            return Err("give it a name of its own, in letters, digits and dashes".into());
+        check_name(&self.name, login.providers.iter().any(|other| other.name == self.name))?;
+        let has_oidc_keys =
+            self.allowed_tenants.is_some() || !self.subject_claim.is_empty() || !self.groups_claim.is_empty();
+        if has_oidc_keys && self.kind != Kind::Oidc {
+            return Err("allowed_tenants, subject_claim and groups_claim are for the kind oidc".into());
         }
+        self.subject_claim = trimmed_or(&self.subject_claim, "sub");
+        self.groups_claim = trimmed_or(&self.groups_claim, "groups");
+        self.issuer = Issuer::new(&self.url, None, self.allowed_tenants.clone());
         if !is_private_channel(&self.url) || self.client_id.trim().is_empty() || login.public_url.is_none() {
             return Err("it needs a client_id, an https url, and AUTH_BASE_URL to come back to".into());
         }
-        if self.kind == Kind::Telegram && (self.allowed_orgs.is_some() || self.allowed_emails.is_some()) {
+        if self.kind == Kind::Telegram && self.has_allow_list() {
             return Err("Telegram tells no organisation or email; rely on grants".into());
         }
         let secret = variables.get(self.client_secret_variable.trim());
@@ -189,19 +206,26 @@ impl Provider {
     }
 }
 
-fn trimmed_or(text: &str, default: &str) -> String {
+/// The name of a provider or an issuer starts its people's subjects.
+pub(super) fn check_name(name: &str, is_in_use: bool) -> Result<(), &'static str> {
+    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+    if name.is_empty() || is_in_use || TAKEN_NAMES.contains(&name) || !is_plain {
+        return Err("give it a name of its own, in letters, digits and dashes");
+    }
+    Ok(())
+}
+
+pub(super) fn normalize_list(list: &mut Option<Vec<String>>) {
+    for entry in list.iter_mut().flatten() {
+        *entry = entry.trim().to_lowercase();
+    }
+}
+
+pub(super) fn trimmed_or(text: &str, default: &str) -> String {
     match text.trim() {
         "" => default.into(),
         trimmed => trimmed.into(),
     }
-}
-
-/// Whether nobody else can read what is sent to `url`: it is HTTPS, or on this machine.
-pub(crate) fn is_private_channel(url: &str) -> bool {
-    url::Url::parse(url).is_ok_and(|url| {
-        url.scheme() == "https"
-            || (url.scheme() == "http" && matches!(url.host_str(), Some("localhost" | "127.0.0.1" | "[::1]")))
-    })
 }
 
 pub(super) fn parse_origin(text: &str) -> Result<String, &'static str> {

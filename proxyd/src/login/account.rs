@@ -5,21 +5,46 @@ use crackbox_store::{Scope, Transaction, User, now};
 use http::StatusCode;
 
 use super::provider::Person;
-use crate::config::login::Provider;
+use crate::config::login::{Kind, Provider};
+use crate::issuer::claims;
 use crate::problem::Problem;
 use crate::users::display_name;
 
+/// Fails with what to tell the person, who may be the operator and trying it out.
+pub(super) fn check_allowed(provider: &Provider, person: &Person) -> Result<(), String> {
+    if !provider.issuer.admits_tenant(&person.tenant) {
+        return Err("That account is not in an allowed tenant.".into());
+    }
+    if is_on_a_list(provider, person) {
+        return Ok(());
+    }
+    let mut text = "That account is not in an allowed organisation, and has no allowed, verified email.".to_owned();
+    if provider.allowed_orgs.is_some() && person.has_too_many_groups {
+        text += " The provider left out its groups for being too many: have it send only those assigned to this application.";
+    } else if provider.allowed_orgs.is_some() && provider.kind == Kind::Oidc && person.orgs.is_empty() {
+        text += &format!(" The provider sent no claim {:?}.", provider.groups_claim);
+    }
+    if provider.allowed_emails.is_some() && person.has_unverified_email && provider.kind == Kind::Oidc {
+        text += " The provider sent an email with neither email_verified nor xms_edov set.";
+    }
+    Err(text)
+}
+
 /// With no list everyone may sign in, with no grants. With lists, one entry must fit.
-pub(super) fn is_allowed(provider: &Provider, person: &Person) -> bool {
-    if provider.allowed_orgs.is_none() && provider.allowed_emails.is_none() {
+fn is_on_a_list(provider: &Provider, person: &Person) -> bool {
+    if !provider.has_allow_list() {
         return true;
     }
-    let is_member = |allowed: &String| person.orgs.iter().any(|org| org.to_lowercase() == *allowed);
+    let allowed_orgs = provider.allowed_orgs.as_deref().unwrap_or_default();
+    let is_member = match provider.kind {
+        Kind::Oidc => claims::is_in_any(allowed_orgs, &person.orgs),
+        _ => person.orgs.iter().any(|org| allowed_orgs.contains(&org.to_lowercase())),
+    };
     let has_email = |glob: &String| {
         let mut emails = person.verified_emails.iter();
         emails.any(|email| group_matches(glob, &email.to_ascii_lowercase()))
     };
-    provider.allowed_orgs.iter().flatten().any(is_member) || provider.allowed_emails.iter().flatten().any(has_email)
+    is_member || provider.allowed_emails.iter().flatten().any(has_email)
 }
 
 /// The subject of the account's owner. An account that has none is linked to `link_to`, or else to a new user.

@@ -18,6 +18,7 @@ use crate::reply::{Refusal, Reply};
 const FLOW_SECONDS: i64 = 600;
 /// More open attempts than this would swell every request.
 const MAX_FLOWS: usize = 4;
+const MAX_ERROR_DESCRIPTION: usize = 500;
 
 /// What an attempt's cookie says.
 #[derive(Serialize, Deserialize)]
@@ -96,12 +97,7 @@ pub(super) async fn finish(context: &Context<'_>, provider: &Provider) -> Result
 
 async fn sign_in(context: &Context<'_>, attempt: &Attempt<'_>, flow: &Flow) -> Result<Reply, Refusal> {
     let person = person(context, attempt).await?;
-    if !account::is_allowed(attempt.provider, &person) {
-        return Err(refusal_page(
-            StatusCode::FORBIDDEN,
-            "That account is not in an allowed organisation, and has no allowed, verified email.",
-        ));
-    }
+    account::check_allowed(attempt.provider, &person).map_err(|text| refusal_page(StatusCode::FORBIDDEN, &text))?;
     let provider = attempt.provider.name.clone();
     let link_to = flow.link.clone();
     let beginning = context.write(move |store| {
@@ -122,8 +118,18 @@ async fn person(context: &Context<'_>, attempt: &Attempt<'_>) -> Result<Person, 
         let person = provider::telegram::person(attempt.provider, context.fields);
         return person.ok_or_else(|| refusal_page(StatusCode::FORBIDDEN, "Telegram did not sign that just now."));
     }
+    if let Some(error) = context.fields.get("error") {
+        return Err(reported_error(
+            attempt.provider,
+            error,
+            context.fields.text("error_description"),
+        ));
+    }
     let Some(code) = context.fields.get("code") else {
-        return Err(refusal_page(StatusCode::BAD_REQUEST, "The sign-in was cancelled."));
+        return Err(refusal_page(
+            StatusCode::BAD_REQUEST,
+            "The provider sent neither a code nor an error.",
+        ));
     };
     let person = provider::person(attempt, code).await;
     person.map_err(|why| unreachable_provider(attempt.provider, &why))
@@ -176,6 +182,32 @@ fn public_url<'a>(context: &Context<'a>) -> &'a str {
 
 fn refusal_page(status: StatusCode, text: &str) -> Refusal {
     Refusal::new(status, text.to_owned()).showing(page::problem(status, text))
+}
+
+/// Only some errors mean that the person or the provider said no (RFC 6749 §4.1.2.1). The rest are for the operator.
+fn reported_error(provider: &Provider, error: &str, description: &str) -> Refusal {
+    let label = &provider.label;
+    let code = provider::error_code(error);
+    let (status, mut text) = match code.as_str() {
+        "access_denied" => (
+            StatusCode::BAD_REQUEST,
+            format!("The sign-in was cancelled, or {label} refused it."),
+        ),
+        "server_error" | "temporarily_unavailable" => (
+            StatusCode::BAD_GATEWAY,
+            format!("{label} has failed with {code}. Try again later."),
+        ),
+        _ => (
+            StatusCode::BAD_GATEWAY,
+            format!("{label} answered {code}. Ask the operator of this site to check how it is set up there."),
+        ),
+    };
+    if !description.trim().is_empty() {
+        text += " It says: ";
+        text.extend(description.chars().take(MAX_ERROR_DESCRIPTION));
+    }
+    Refusal::new(status, format!("provider {}: it answered {code}", provider.name))
+        .showing(page::problem(status, &text))
 }
 
 fn unreachable_provider(provider: &Provider, why: &str) -> Refusal {

@@ -9,8 +9,9 @@ use http::{Request, header, request::Builder};
 use serde_json::Value;
 
 use crate::backend::fetch;
-use crate::config::login::Provider;
+use crate::config::login::{Kind, Provider};
 use crate::crypto::sha256_hex;
+use crate::issuer::claims::text;
 use crate::message::encode_query;
 
 const MAX_ERROR_CODE: usize = 64;
@@ -37,6 +38,11 @@ pub(crate) struct Person {
     pub(crate) name: String,
     pub(crate) verified_emails: Vec<String>,
     pub(crate) orgs: Vec<String>,
+    /// Their Entra tenant, or empty.
+    pub(crate) tenant: String,
+    /// These two explain a refusal that the operator would not expect.
+    pub(crate) has_unverified_email: bool,
+    pub(crate) has_too_many_groups: bool,
 }
 
 /// Where a provider asks for the user's consent, and the scopes that it knows.
@@ -56,6 +62,9 @@ pub(super) enum SecretIn {
 impl Consent {
     /// Asks for emails and organisations only if the provider has a list to check them against.
     pub(super) fn scope(&self, provider: &Provider) -> String {
+        if let Some(scopes) = &provider.scopes {
+            return scopes.join(" ");
+        }
         let mut scopes = vec![self.basic_scope];
         if provider.allowed_emails.is_some()
             && let Some(scope) = self.emails_scope
@@ -101,28 +110,33 @@ impl Attempt<'_> {
         // The status is not looked at, since GitHub reports an error with 200.
         let (_, tokens) = self.call(request, encode_query(&form).into()).await?;
         if !tokens["access_token"].is_string() {
-            return Err(format!("the code was refused: {}", error_code(&tokens)));
+            return Err(format!("the code was refused: {}", error_code(&text(&tokens["error"]))));
         }
         Ok(tokens)
     }
 
     /// Gives `Null` for 403 and 404, which mean that the user has no such thing or will not show it.
-    pub(super) async fn get(&self, url: &str, tokens: Option<&Value>) -> Outcome<Value> {
-        let mut request = Request::get(url);
-        if let Some(tokens) = tokens {
-            request = request.header(
-                header::AUTHORIZATION,
-                format!("Bearer {}", text(&tokens["access_token"])),
-            );
-        }
-        match self.call(request, Bytes::new()).await? {
+    pub(super) async fn get(&self, url: &str, tokens: &Value) -> Outcome<Value> {
+        match self.get_with_status(url, tokens).await? {
             (200, value) => Ok(value),
             (403 | 404, _) => Ok(Value::Null),
             (status, _) => Err(format!("{url} answered {status}")),
         }
     }
 
-    async fn call(&self, request: Builder, body: Bytes) -> Outcome<(u16, Value)> {
+    pub(super) async fn get_with_status(&self, url: &str, tokens: &Value) -> Outcome<(u16, Value)> {
+        let bearer = format!("Bearer {}", text(&tokens["access_token"]));
+        self.call(Request::get(url).header(header::AUTHORIZATION, bearer), Bytes::new())
+            .await
+    }
+
+    async fn call(&self, mut request: Builder, body: Bytes) -> Outcome<(u16, Value)> {
+        // Discord may block a client that does not name itself in this form.
+        if self.provider.kind == Kind::Discord {
+            let origin = self.callback.rsplit_once("/auth/").map_or("", |(origin, _)| origin);
+            let version = env!("CARGO_PKG_VERSION");
+            request = request.header(header::USER_AGENT, format!("DiscordBot ({origin}, {version})"));
+        }
         let request = request.header(header::ACCEPT, "application/json").body(body);
         let request = request.map_err(|_| "it gave a bad URL or token")?;
         let reply = fetch(self.pool, request).await.map_err(|error| error.to_string())?;
@@ -131,28 +145,10 @@ impl Attempt<'_> {
     }
 }
 
-/// A string, or a number as text. Anything else reads as empty.
-pub(super) fn text(value: &Value) -> String {
-    match value {
-        Value::String(text) => text.clone(),
-        Value::Number(number) => number.to_string(),
-        _ => String::new(),
-    }
-}
-
-/// The items of an array. Anything else has none.
-pub(super) fn items(value: &Value) -> impl Iterator<Item = &Value> {
-    value.as_array().into_iter().flatten()
-}
-
 /// The provider's `error`, cut down to what is safe in a log.
-fn error_code(answer: &Value) -> String {
+pub(crate) fn error_code(error: &str) -> String {
     let is_plain = |c: &char| c.is_ascii_lowercase() || *c == '_';
-    text(&answer["error"])
-        .chars()
-        .filter(is_plain)
-        .take(MAX_ERROR_CODE)
-        .collect()
+    error.chars().filter(is_plain).take(MAX_ERROR_CODE).collect()
 }
 
 fn form_escaped(text: &str) -> String {

@@ -1,6 +1,7 @@
 //! Asks Discord who signed in, and which servers they are in.
 
-use super::attempt::{Attempt, Consent, Outcome, Person, SecretIn, items, text};
+use super::attempt::{Attempt, Consent, Outcome, Person, SecretIn};
+use crate::issuer::claims::{items, text};
 
 pub(super) fn consent(attempt: &Attempt<'_>) -> Consent {
     Consent {
@@ -16,7 +17,7 @@ pub(super) async fn person(attempt: &Attempt<'_>, code: &str) -> Outcome<Person>
     let tokens = attempt
         .redeem(&format!("{api}/oauth2/token"), code, SecretIn::BasicHeader)
         .await?;
-    let user = attempt.get(&format!("{api}/users/@me"), Some(&tokens)).await?;
+    let user = attempt.get(&format!("{api}/users/@me"), &tokens).await?;
     let name = text(if user["global_name"].is_string() {
         &user["global_name"]
     } else {
@@ -29,7 +30,7 @@ pub(super) async fn person(attempt: &Attempt<'_>, code: &str) -> Outcome<Person>
     let mut orgs = Vec::new();
     // One page holds the 200 that a user can join.
     if attempt.provider.allowed_orgs.is_some() {
-        let servers = attempt.get(&format!("{api}/users/@me/guilds"), Some(&tokens)).await?;
+        let servers = attempt.get(&format!("{api}/users/@me/guilds"), &tokens).await?;
         orgs.extend(items(&servers).map(|server| text(&server["id"])));
     }
     Ok(Person {
@@ -38,5 +39,6 @@ pub(super) async fn person(attempt: &Attempt<'_>, code: &str) -> Outcome<Person>
         name,
         verified_emails,
         orgs,
+        ..Person::default()
     })
 }

@@ -10,7 +10,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use base64::prelude::*;
 
 use self::attempt::Outcome;
-pub(super) use self::attempt::{Attempt, Person};
+pub(super) use self::attempt::{Attempt, Person, error_code};
 use crate::config::login::Kind;
 use crate::message::encode_query;
 

@@ -1,39 +1,23 @@
-//! Asks an OpenID Connect issuer, which may be Google, who signed in.
+//! Asks an OpenID Connect issuer, which may be Google or Entra, who signed in.
 
-use std::collections::HashMap;
-use std::sync::{Arc, LazyLock};
-use std::time::{Duration, Instant};
-
-use jsonwebtoken::jwk::Jwk;
-use jsonwebtoken::{Algorithm, DecodingKey, Validation};
-use parking_lot::Mutex;
-use serde::Deserialize;
+use crackbox_store::now;
 use serde_json::Value;
 
-use super::attempt::{Attempt, Consent, Outcome, Person, SecretIn, items, text};
-use crate::config::login::{Kind, is_private_channel};
+use super::attempt::{Attempt, Consent, Outcome, Person, SecretIn};
+use crate::config::login::{Kind, Provider};
+use crate::issuer::claims::{self, is_true, listed, named, text};
+use crate::issuer::discovery::Configuration;
 
-const DISCOVERY_LIFE: Duration = Duration::from_secs(3600);
-
-/// An issuer's OpenID configuration.
-#[derive(Deserialize)]
-struct Issuer {
-    authorization_endpoint: String,
-    #[serde(default)]
-    scopes_supported: Vec<String>,
-    issuer: String,
-    token_endpoint: String,
-    jwks_uri: String,
-    userinfo_endpoint: Option<String>,
-    token_endpoint_auth_methods_supported: Option<Vec<String>>,
-}
+/// Seconds by which an ID token may have ended, since the clocks may differ.
+const LEEWAY: f64 = 60.0;
+const NO_ENDPOINTS: &str = "its configuration has no endpoints for signing in";
 
 pub(super) async fn consent(attempt: &Attempt<'_>) -> Outcome<Consent> {
-    let issuer = discover(attempt).await?;
+    let configuration = attempt.provider.issuer.configuration(attempt.pool).await?;
     let has_groups =
-        attempt.provider.kind != Kind::Google && issuer.scopes_supported.iter().any(|scope| scope == "groups");
+        attempt.provider.kind != Kind::Google && configuration.scopes_supported.iter().any(|scope| scope == "groups");
     Ok(Consent {
-        endpoint: issuer.authorization_endpoint.clone(),
+        endpoint: configuration.authorization_endpoint.clone().ok_or(NO_ENDPOINTS)?,
         basic_scope: "openid email profile",
         emails_scope: None,
         orgs_scope: has_groups.then_some("groups"),
@@ -41,112 +25,80 @@ pub(super) async fn consent(attempt: &Attempt<'_>) -> Outcome<Consent> {
 }
 
 pub(super) async fn person(attempt: &Attempt<'_>, code: &str) -> Outcome<Person> {
-    let is_google = attempt.provider.kind == Kind::Google;
-    let issuer = discover(attempt).await?;
-    let tokens = attempt
-        .redeem(&issuer.token_endpoint, code, issuer.takes_secret_in())
-        .await?;
-    // The keys are read for each login, so a rotated one is never missed.
-    let keys = attempt.get(&issuer.jwks_uri, None).await?;
-    let id_token =
-        verified_claims(attempt, &issuer, &text(&tokens["id_token"]), &keys).ok_or("its ID token does not verify")?;
-    let user_info = match &issuer.userinfo_endpoint {
-        Some(url) if !is_google => Some(attempt.get(url, Some(&tokens)).await?),
-        _ => None,
+    let provider = attempt.provider;
+    let configuration = provider.issuer.configuration(attempt.pool).await?;
+    let endpoint = configuration.token_endpoint.as_ref().ok_or(NO_ENDPOINTS)?;
+    let tokens = attempt.redeem(endpoint, code, takes_secret_in(&configuration)).await?;
+    let signed = provider.issuer.verify(attempt.pool, &text(&tokens["id_token"])).await?;
+    let id_token = signed
+        .filter(|claims| is_for_attempt(attempt, claims))
+        .ok_or("its ID token does not verify")?;
+    let user_info = match &configuration.userinfo_endpoint {
+        Some(url) if provider.kind != Kind::Google => user_info(attempt, url, &tokens).await?,
+        _ => Value::Null,
     };
     let mut sources = vec![&id_token];
-    if let Some(user_info) = &user_info
-        && user_info["sub"] == id_token["sub"]
-    {
-        sources.push(user_info);
+    if user_info["sub"] == id_token["sub"] {
+        sources.push(&user_info);
     }
+    Ok(described_by(provider, &id_token, &sources))
+}
 
-    let claim = |key: &str| sources.iter().find_map(|claims| claims[key].as_str());
-    let name = ["name", "preferred_username", "email"].into_iter().find_map(claim);
-    let with_email = sources.iter().filter(|claims| has_verified_email(claims, is_google));
-    let orgs = if is_google {
-        Vec::from_iter(id_token["hd"].as_str().map(String::from))
-    } else {
-        sources
-            .iter()
-            .flat_map(|claims| items(&claims["groups"]))
-            .map(text)
-            .collect()
-    };
-    Ok(Person {
-        id: text(&id_token["sub"]),
-        handle: text(&id_token["sub"]),
+/// AD FS and Entra refuse their own access token here if it is for another audience. The ID token then has to do.
+async fn user_info(attempt: &Attempt<'_>, url: &str, tokens: &Value) -> Outcome<Value> {
+    match attempt.get_with_status(url, tokens).await? {
+        (200, claims) => Ok(claims),
+        (400 | 401 | 403 | 404, _) => Ok(Value::Null),
+        (status, _) => Err(format!("{url} answered {status}")),
+    }
+}
+
+/// `sources` are the ID token, and the answer of userinfo if that is about the same person.
+fn described_by(provider: &Provider, id_token: &Value, sources: &[&Value]) -> Person {
+    let is_google = provider.kind == Kind::Google;
+    let id = text(named(id_token, &provider.subject_claim));
+    let name = sources.iter().find_map(|claims| claims["name"].as_str());
+    let name = name.or_else(|| sources.iter().find_map(|claims| claims::persons_name(claims)));
+    let mut person = Person {
+        handle: id.clone(),
+        id,
         name: name.unwrap_or_default().into(),
-        verified_emails: with_email.map(|claims| text(&claims["email"])).collect(),
-        orgs,
-    })
-}
-
-/// The configuration is remembered, since anyone can start a login.
-async fn discover(attempt: &Attempt<'_>) -> Outcome<Arc<Issuer>> {
-    type Known = HashMap<String, (Instant, Arc<Issuer>)>;
-    static KNOWN: LazyLock<Mutex<Known>> = LazyLock::new(Mutex::default);
-    let base = attempt.base_url();
-    if let Some((fetched, issuer)) = KNOWN.lock().get(base)
-        && fetched.elapsed() < DISCOVERY_LIFE
-    {
-        return Ok(issuer.clone());
-    }
-    let url = format!("{base}/.well-known/openid-configuration");
-    let document = attempt.get(&url, None).await?;
-    let issuer: Issuer = serde_json::from_value(document).map_err(|_| "its url has no OpenID configuration")?;
-    if issuer.issuer.trim_end_matches('/') != base || !issuer.has_private_endpoints() {
-        return Err("its configuration names another issuer, or an endpoint that is not https".into());
-    }
-    let issuer = Arc::new(issuer);
-    KNOWN.lock().insert(base.into(), (Instant::now(), issuer.clone()));
-    Ok(issuer)
-}
-
-impl Issuer {
-    fn has_private_endpoints(&self) -> bool {
-        is_private_channel(&self.authorization_endpoint)
-            && is_private_channel(&self.token_endpoint)
-            && is_private_channel(&self.jwks_uri)
-            && self.userinfo_endpoint.as_deref().is_none_or(is_private_channel)
-    }
-
-    fn takes_secret_in(&self) -> SecretIn {
-        match &self.token_endpoint_auth_methods_supported {
-            Some(methods) if !methods.iter().any(|method| method == "client_secret_basic") => SecretIn::Form,
-            _ => SecretIn::BasicHeader,
+        tenant: text(&id_token["tid"]),
+        has_too_many_groups: claims::has_too_many_groups(id_token),
+        ..Person::default()
+    };
+    for claims in sources {
+        if has_verified_email(claims, is_google) {
+            person.verified_emails.push(text(&claims["email"]));
+        } else if claims["email"].is_string() {
+            person.has_unverified_email = true;
         }
+        let groups_claim = if is_google { "hd" } else { &provider.groups_claim };
+        person.orgs.extend(listed(named(claims, groups_claim)));
+    }
+    person
+}
+
+fn takes_secret_in(configuration: &Configuration) -> SecretIn {
+    match &configuration.token_endpoint_auth_methods_supported {
+        Some(methods) if !methods.iter().any(|method| method == "client_secret_basic") => SecretIn::Form,
+        _ => SecretIn::BasicHeader,
     }
 }
 
 fn has_verified_email(claims: &Value, is_google: bool) -> bool {
-    let is_verified = claims["email_verified"] == true || claims["email_verified"] == "true";
+    // Entra has no `email_verified`. Its `xms_edov` says that the tenant owns the address's domain.
+    let is_verified = is_true(&claims["email_verified"]) || is_true(&claims["xms_edov"]);
     // Anyone who once had an address can keep a Google account under it. Google vouches only for those that it hosts.
     let is_hosted_by_google = claims["hd"].is_string() || text(&claims["email"]).ends_with("@gmail.com");
     is_verified && (!is_google || is_hosted_by_google)
 }
 
-/// The claims of an ID token that passes the checks of OpenID Connect Core §3.1.3.7.
-fn verified_claims(attempt: &Attempt<'_>, issuer: &Issuer, token: &str, keys: &Value) -> Option<Value> {
-    let header = jsonwebtoken::decode_header(token).ok()?;
-    if matches!(header.alg, Algorithm::HS256 | Algorithm::HS384 | Algorithm::HS512) {
-        return None;
-    }
+/// The checks of OpenID Connect Core §3.1.3.7 that remain once the signature and the issuer are known to be right.
+fn is_for_attempt(attempt: &Attempt<'_>, claims: &Value) -> bool {
     let client = attempt.provider.client_id.as_str();
-    let mut validation = Validation::new(header.alg);
-    match issuer.issuer.strip_prefix("https://") {
-        // Google has two spellings of itself.
-        Some(bare) if attempt.provider.kind == Kind::Google => validation.set_issuer(&[&issuer.issuer, bare]),
-        _ => validation.set_issuer(&[&issuer.issuer]),
-    }
-    validation.set_audience(&[client]);
-    validation.set_required_spec_claims(&["iss", "aud", "exp", "sub"]);
-    let is_named = |key: &&Value| header.kid.as_ref().is_none_or(|id| key["kid"] == **id);
-    let decode_with = |key: &Value| {
-        let key: Jwk = serde_json::from_value(key.clone()).ok()?;
-        jsonwebtoken::decode::<Value>(token, &DecodingKey::from_jwk(&key).ok()?, &validation).ok()
-    };
-    let claims = items(&keys["keys"]).filter(is_named).find_map(decode_with)?.claims;
-    let is_for_us = claims["azp"].is_null() || claims["azp"] == client;
-    (is_for_us && claims["nonce"] == attempt.nonce()).then_some(claims)
+    let is_audience = claims["aud"] == client || claims::items(&claims["aud"]).any(|audience| audience == client);
+    let is_authorized_party = claims["azp"].is_null() || claims["azp"] == client;
+    let has_ended = claims["exp"].as_f64().is_none_or(|end| end + LEEWAY < now() as f64);
+    is_audience && is_authorized_party && !has_ended && claims["sub"].is_string() && claims["nonce"] == attempt.nonce()
 }
