@@ -56,7 +56,7 @@ fn rotate(store: &Transaction<'_>, sent: &SessionCookie<'_>, successor: &str, gr
     if let Some(last) = &session.rotation
         && (last.cookie_hash != wanted.previous_hash || is_recent(last, wanted.at, grace))
     {
-        return Ok(last.cookie_hash == wanted.cookie_hash);
+        return Ok(last.cookie_hash == wanted.cookie_hash && is_recent(last, wanted.at, grace));
     }
     store.rotate_session(&session, &wanted)?;
     Ok(true)
