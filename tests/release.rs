@@ -54,6 +54,7 @@ fn every_key_and_variable_is_documented() {
         "[[certificate]]",
         "[[account]]",
         "[[provider]]",
+        "[[issuer]]",
         "[[site]]",
     ];
     for table in tables {

@@ -9,9 +9,11 @@
 //! 5. `guard`, `auth` and `limit` decide whether a request may pass.
 //! 6. `route` finds where it goes.
 //! 7. `visit` and `config` are what is known of the request, and what the operator asked for.
+//! 8. `issuer` and `authd` speak to the servers that sign tokens for us.
 #![forbid(unsafe_code)]
 
 mod auth;
+mod authd;
 mod backend;
 mod bind;
 mod blocking;

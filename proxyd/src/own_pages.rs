@@ -8,6 +8,7 @@ use http::{Method, StatusCode};
 use serde_json::json;
 
 use crate::auth::prompt::{CENTRAL_PREFIX, RESERVED_PREFIX};
+use crate::auth::protected_resource;
 use crate::control::{self, ControlPlane};
 use crate::dash::Dashboard;
 use crate::links::{self, Links};
@@ -69,7 +70,7 @@ impl OwnPages {
         found.is_some_and(|found| found.entry.handling.key == "/health")
     }
 
-    /// Answers a CA's challenge, and every request to a listener that has no routes.
+    /// Answers a CA's challenge, a resource's metadata, and every request to a listener that has no routes.
     pub(crate) fn answer_before_routes(
         &self,
         visit: &Visit<'_>,
@@ -80,7 +81,7 @@ impl OwnPages {
             return Some(Ok(reply::typed(StatusCode::OK, "application/octet-stream", answer)));
         }
         match visit.connection.role {
-            Role::Routes(_) => None,
+            Role::Routes(_) => protected_resource::metadata(visit, path, request).map(Ok),
             Role::Redirect(port) => Some(Ok(to_https(&visit.visitor, port, request))),
             Role::Metrics if path == "/metrics" => Some(Ok(self.metrics.render())),
             Role::Metrics => Some(Err(Refusal::no_route())),

@@ -106,7 +106,10 @@ impl Pipeline {
 
         // 7. Forward.
         aim_at_backend(&mut request, &path, &sent_uri, entry, backend)?;
-        let mut admitted = Admitted {
+        if visit.settings.authd.is_some() && (caller.identity.is_some() || pass.is_some()) {
+            Box::pin(auth::show_service_token(&visit, &mut request, entry)).await?;
+        }
+        let admitted = Admitted {
             visit: &visit,
             routes: &self.routes,
             path: &path,
@@ -151,9 +154,9 @@ impl Pipeline {
         entry: &Entry,
         trace: &mut Trace<'_>,
     ) -> Result<Caller, Refusal> {
-        let identified = self.auth.identify(visit, request, entry).await;
-        if let Ok(caller) = &identified {
-            trace.user = caller.identity.clone();
+        let mut identified = self.auth.identify(visit, request, entry).await;
+        if let Ok(caller) = &mut identified {
+            caller.enter_in(trace);
         }
         // Failed logins count too, by their address.
         self.limiter.count(visit, Some(entry), trace)?;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, Uri};
+use http::{HeaderMap, HeaderValue, Method, Uri, header};
 use hyper::body::Body as _;
 
 use crate::identity::Identity;
@@ -26,6 +26,8 @@ pub(crate) struct Trace<'a> {
     pub(crate) user: Option<Arc<Identity>>,
     pub(crate) entry: Option<Arc<Entry>>,
     pub(crate) method: Method,
+    /// `Set-Cookie` lines that go with the reply, be it a refusal or not.
+    pub(crate) set_cookies: Vec<HeaderValue>,
     log: &'a Log,
     /// Where the request is counted if it gets no route.
     unrouted: &'a Counts,
@@ -45,6 +47,7 @@ impl<'a> Trace<'a> {
         Self {
             user: None,
             entry: None,
+            set_cookies: Vec::new(),
             method: request.method.clone(),
             log,
             unrouted,
@@ -70,7 +73,7 @@ impl<'a> Trace<'a> {
 
     /// Notes how the request ended, and returns what the client is to get.
     pub(crate) fn finish(&mut self, outcome: Result<Reply, Refusal>) -> Reply {
-        let reply = match outcome {
+        let mut reply = match outcome {
             Ok(reply) => reply,
             Err(mut refusal) => {
                 let reply = refusal.reply();
@@ -78,6 +81,14 @@ impl<'a> Trace<'a> {
                 reply
             }
         };
+        if !self.set_cookies.is_empty() {
+            let headers = reply.headers_mut();
+            for line in self.set_cookies.drain(..) {
+                headers.append(header::SET_COOKIE, line);
+            }
+            // The backend does not know that its reply now holds a login, which no shared cache may keep.
+            headers.append(header::CACHE_CONTROL, HeaderValue::from_static("private"));
+        }
         self.status = reply.status().as_u16();
         self.bytes = reply.body().size_hint().exact();
         reply

@@ -1,8 +1,10 @@
-"""`PORT CALLBACK RESOURCE` runs Glewlwyd, a real OpenID provider, in the current folder, and prints its issuer.
+"""`PORT CALLBACK RESOURCE…` runs Glewlwyd, a real OpenID provider, in the current folder, and prints its issuer.
 
 It has the users ann (in `/eng/sre`) and bob (in `/sales`), whose password is `correct-horse`. Its client `client`, with
 the secret `client-secret`, returns to CALLBACK and may also use the grants `client_credentials`, `password` and
-`refresh_token`. Other clients may register themselves. Access tokens for the scope `api` can be aimed at RESOURCE.
+`refresh_token`. Other clients may register themselves. Access tokens for the scope `api` can be aimed at a RESOURCE.
+
+`consent URL USERNAME` signs in at an authorization URL, and prints where the browser is sent.
 """
 
 import os
@@ -61,7 +63,7 @@ def write_files(port):
     """)
 
 
-def openid_settings(issuer, resource):
+def openid_settings(issuer, resources):
     key = rsa.generate_private_key(65537, 2048)
     pem = serialization.Encoding.PEM
     return {
@@ -83,7 +85,7 @@ def openid_settings(issuer, resource):
         "claims": [{"name": "groups", "user-property": "groups", "type": "string", "mandatory": True}],
         "additional-parameters": [{"user-parameter": "groups", "token-parameter": "groups"}],
         "resource-allowed": True,
-        "resource-scope": {"api": [resource]},
+        "resource-scope": {"api": resources},
         "register-client-allowed": True,
         "register-client-auth-scope": [],
         "register-client-credentials-scope": ["api"],
@@ -101,7 +103,7 @@ def sign_in_as_admin(api):
     sys.exit("Glewlwyd did not start")
 
 
-def set_up(port, callback, resource):
+def set_up(port, callback, *resources):
     api = f"http://127.0.0.1:{port}/api"
     admin = sign_in_as_admin(api)
 
@@ -111,7 +113,7 @@ def set_up(port, callback, resource):
 
     for scope in SCOPES[1:]:
         add("scope", name=scope, password_required=True, password_max_age=0, scheme={})
-    add("mod/plugin", module="oidc", name="oidc", parameters=openid_settings(f"{api}/oidc", resource))
+    add("mod/plugin", module="oidc", name="oidc", parameters=openid_settings(f"{api}/oidc", resources))
     for name, group in (("ann", "/eng/sre"), ("bob", "/sales")):
         add("user", username=name, name=name.title(), password=PASSWORD, scope=["g_profile", *SCOPES], groups=[group])
     add(

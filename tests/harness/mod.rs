@@ -4,6 +4,7 @@ pub(crate) mod admin;
 #[macro_use]
 pub(crate) mod docker;
 pub(crate) mod edge;
+pub(crate) mod issuers;
 mod lfs;
 pub(crate) mod origin;
 #[macro_use]

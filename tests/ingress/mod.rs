@@ -2,17 +2,20 @@
 
 mod acme;
 mod apps;
+mod authd;
 mod browser;
 mod control;
 mod dav;
 mod examples;
 mod forwarding;
 mod identity;
+mod issuers;
 mod links;
 mod login;
 mod operation;
 mod provider_quirks;
 mod providers;
+mod real_provider;
 mod resources;
 mod rotation;
 mod routing;

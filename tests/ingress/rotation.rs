@@ -6,7 +6,7 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use super::route;
-use crate::harness::edge::{AUTH_SECRET, Answer, Edge};
+use crate::harness::edge::{AUTH_SECRET, Answer, Edge, PASSWORD};
 use crate::harness::postgres::Postgres;
 use crate::harness::{Run, World, repository, wait_until};
 
@@ -142,7 +142,7 @@ fn a_reload_signs_sessions_anew_while_the_database_is_down() {
             .env_remove("PROXYD_HMAC_SECRET")
             .env("DATABASE_URL", database.url()),
     );
-    let ann = json!({"username": "ann", "password": crate::harness::edge::PASSWORD});
+    let ann = json!({"username": "ann", "password": PASSWORD});
     edge.api("POST /v1/users", ann).is(201);
     let cookie = edge.sign_in("ann");
     assert_eq!(status(&edge, &cookie), 200);

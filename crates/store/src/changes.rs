@@ -20,7 +20,7 @@ pub enum Topic {
     Sandboxes,
     /// The subject is a route's place.
     Routes,
-    /// The subject is a user, whose record, grants or sessions changed.
+    /// The subject is a user, whose record, grants or sessions changed, or an account that was linked to one.
     People,
     /// The subject is a token's hash.
     Tokens,

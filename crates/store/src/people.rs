@@ -64,8 +64,10 @@ impl Transaction<'_> {
     }
 
     pub fn link_account(&self, account: &str, sub: &str) -> Result<()> {
-        self.sql
+        let added = self
+            .sql
             .execute("INSERT INTO accounts VALUES ($1, $2)", &[account.into(), sub.into()])?;
+        self.announce(added, Topic::People, account)?;
         Ok(())
     }
 

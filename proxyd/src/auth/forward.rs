@@ -58,6 +58,7 @@ pub(super) async fn judge(
     Ok(Caller {
         identity: identity_in(&answer.headers, &visit.settings.signer),
         session: None,
+        members_cutter: None,
         is_ambient,
         set_cookies: answer.headers.get_all(header::SET_COOKIE).iter().cloned().collect(),
     })

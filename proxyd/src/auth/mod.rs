@@ -1,11 +1,15 @@
 //! Finds out who is calling, and whether the route lets them in. A credential used here is taken off the request.
 
+mod authd_logins;
 mod basic;
 mod bearer;
 mod caller;
 mod forward;
+mod issued;
+mod members;
 pub(crate) mod password;
 pub(crate) mod prompt;
+pub(crate) mod protected_resource;
 pub(crate) mod rotation;
 pub(crate) mod session_cookie;
 pub(crate) mod sessions;
@@ -13,13 +17,14 @@ pub(crate) mod sessions;
 use std::sync::Arc;
 
 use crackbox_store::Store;
-use http::header;
 use http::request::Parts;
+use http::{Method, header};
 
+use self::authd_logins::AuthdLogins;
 pub(crate) use self::caller::Caller;
+use self::issued::Finding;
 use self::password::Passwords;
 use self::sessions::Sessions;
-use crate::browser;
 use crate::config::route::Auth;
 use crate::identity::Identity;
 use crate::message::credential;
@@ -27,9 +32,11 @@ use crate::reply::Refusal;
 use crate::route::Routes;
 use crate::route::entry::{Entry, Guard};
 use crate::visit::Visit;
+use crate::{authd, browser, cookies};
 
 pub(crate) struct Authenticator {
     pub(crate) passwords: Passwords,
+    pub(crate) authd_logins: Arc<AuthdLogins>,
     sessions: Arc<Sessions>,
     store: Arc<Store>,
     /// They tell which origin has the login page.
@@ -40,6 +47,7 @@ impl Authenticator {
     pub(crate) fn new(store: Arc<Store>, sessions: Arc<Sessions>, routes: Arc<Routes>) -> Self {
         Self {
             passwords: Passwords::new(store.clone()),
+            authd_logins: Arc::new(AuthdLogins::new()),
             sessions,
             store,
             routes,
@@ -90,6 +98,12 @@ impl Authenticator {
         self.find_login(visit, request, false).await
     }
 
+    /// Whether the request's cookie is that of a session of ours. Asking spends no cookie of authd's.
+    pub(crate) async fn has_own_session(&self, visit: &Visit<'_>, request: &Parts) -> Result<bool, Refusal> {
+        let session = session_cookie::find(&self.sessions, &self.routes, visit, request).await?;
+        Ok(session.is_some())
+    }
+
     pub(crate) fn ask_to_log_in(&self, visit: &Visit<'_>, request: &Parts) -> Refusal {
         prompt::ask_to_log_in(&self.routes, visit, request)
     }
@@ -109,12 +123,70 @@ impl Authenticator {
             }
             return bearer::caller_of(login, &self.sessions).await;
         }
+        if !settings.issuers.is_empty()
+            && let Some(token) = credential(request, "bearer")
+        {
+            match Box::pin(issued::by_token(&self.sessions, visit, request, token)).await? {
+                Finding::Caller(caller) => {
+                    if !keeps_token {
+                        request.headers.remove(header::AUTHORIZATION);
+                    }
+                    return Ok(Some(caller));
+                }
+                Finding::Invalid(why) => {
+                    request.extensions.insert(why);
+                }
+                Finding::Foreign => {}
+            }
+        }
         if !request.headers.contains_key(header::COOKIE) {
             return Ok(None);
         }
-        let session = Box::pin(session_cookie::find(&self.sessions, &self.routes, visit, request)).await?;
-        Ok(session.map(|session| Caller::in_session(session).ambient()))
+        Box::pin(self.find_by_cookie(visit, request)).await
     }
+
+    /// authd's cookie has the name of ours, so one that is no session here is taken to authd.
+    async fn find_by_cookie(&self, visit: &Visit<'_>, request: &Parts) -> Result<Option<Caller>, Refusal> {
+        // On a host that the login's cookie does not go to, one of that name is an app's own.
+        let for_authd = match &visit.settings.authd {
+            Some(server) if prompt::shares_login_cookie(visit) || self.routes.is_central(visit) => {
+                cookies::get(&request.headers, authd::COOKIE).map(|cookie| (server, cookie))
+            }
+            _ => None,
+        };
+        let is_known_as_authds = for_authd.is_some_and(|(_, cookie)| self.authd_logins.knows(cookie));
+        if !is_known_as_authds
+            && let Some(session) = session_cookie::find(&self.sessions, &self.routes, visit, request).await?
+        {
+            return Ok(Some(Caller::in_session(session).ambient()));
+        }
+        let Some((server, cookie)) = for_authd else {
+            return Ok(None);
+        };
+        Box::pin(issued::by_authd_cookie(
+            &self.sessions,
+            &self.authd_logins,
+            server,
+            visit,
+            request,
+            cookie,
+        ))
+        .await
+    }
+}
+
+/// Gives the backend our service token from authd, without which the Go original's backends believe no header of ours.
+pub(crate) async fn show_service_token(visit: &Visit<'_>, request: &mut Parts, entry: &Entry) -> Result<(), Refusal> {
+    // The reply to a TRACE would show the token to the caller.
+    let is_wanted = !entry.preserves(&header::AUTHORIZATION) && request.method != Method::TRACE;
+    let Some(server) = visit.settings.authd.as_ref().filter(|_| is_wanted) else {
+        return Ok(());
+    };
+    let token = server.service_token(visit.pool).await;
+    if let Some(field) = token.map_err(|why| issued::authd_failed(&why))? {
+        request.headers.insert(header::AUTHORIZATION, field);
+    }
+    Ok(())
 }
 
 pub(crate) fn authorize(visit: &Visit<'_>, request: &Parts, entry: &Entry, caller: &Caller) -> Result<(), Refusal> {

@@ -7,6 +7,8 @@ use http::request::Parts;
 use http::{StatusCode, header};
 use url::Url;
 
+use super::issued::InvalidToken;
+use super::protected_resource::challenge;
 use super::session_cookie::host_only_name;
 use crate::browser;
 use crate::cookies::{self, RETURN_COOKIE};
@@ -28,10 +30,7 @@ const MAX_IN_COOKIE: usize = 4000;
 /// A browser is redirected, and any other client gets 401.
 pub(super) fn ask_to_log_in(routes: &Routes, visit: &Visit<'_>, request: &Parts) -> Refusal {
     if !browser::is_navigation(request) {
-        return Refusal::needs_bearer(match credential(request, "bearer") {
-            Some(_) => "the token has ended, or is not signed with this AUTH_SECRET",
-            None => "no login",
-        });
+        return ask_for_token(visit, request);
     }
     let way_back = browser::return_path(request);
     if routes.is_central(visit) {
@@ -51,6 +50,16 @@ pub(super) fn ask_to_log_in(routes: &Routes, visit: &Visit<'_>, request: &Parts)
     to_central_login(visit, &central, &format!("{HANDOFF_CALLBACK}?{query}")).with(header::SET_COOKIE, cookie)
 }
 
+/// The 401 for a client that is not a browser. It says where a token can be had, if an issuer has one for this URL.
+pub(crate) fn ask_for_token(visit: &Visit<'_>, request: &Parts) -> Refusal {
+    let (reason, error) = match (request.extensions.get(), credential(request, "bearer")) {
+        (Some(InvalidToken(why)), _) => (*why, Some("invalid_token")),
+        (None, Some(_)) => ("the token has ended, or is not signed with this AUTH_SECRET", None),
+        (None, None) => ("no login", None),
+    };
+    Refusal::new(StatusCode::UNAUTHORIZED, reason).with(header::WWW_AUTHENTICATE, challenge(visit, request, error))
+}
+
 /// Where the login page is, for a visitor who is somewhere else. With none, each host has its own.
 pub(crate) fn central_origin(routes: &Routes, visit: &Visit<'_>) -> Option<String> {
     if let Some(public_url) = &visit.settings.login.public_url {
@@ -67,7 +76,7 @@ pub(crate) fn central_origin(routes: &Routes, visit: &Visit<'_>) -> Option<Strin
     Some(url.origin().ascii_serialization())
 }
 
-fn shares_login_cookie(visit: &Visit<'_>) -> bool {
+pub(super) fn shares_login_cookie(visit: &Visit<'_>) -> bool {
     let login = &visit.settings.login;
     let host = &*visit.visitor.host;
     login.public_host().is_none_or(|public| public == host) || login.is_in_cookie_domain(host)

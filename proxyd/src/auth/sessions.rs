@@ -8,8 +8,10 @@ use crackbox_store::{Session, Store, StoreError, Transaction, User, now};
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use tokio::sync::Semaphore;
 
+use super::members::{Member, Members, groups_of};
 use crate::config::CurrentSettings;
-use crate::identity::{Identity, OPERATOR, OPERATOR_ROLE, Signer};
+use crate::identity::{Identity, Signer};
+use crate::issuer::terms::Vouched;
 
 /// Beyond this many, the sessions with no open stream are forgotten.
 const MAX_CACHED: usize = 16_384;
@@ -27,6 +29,8 @@ pub(crate) struct Sessions {
     store: Arc<Store>,
     settings: Arc<CurrentSettings>,
     by_id: RwLock<HashMap<String, Arc<LiveSession>>>,
+    /// Those who come with an issuer's token have no session, but follow the same changes.
+    members: Members,
     readers: Semaphore,
     /// Loading and refreshing take turns, or a change could pass between reading a session and keeping it.
     turn: Mutex<()>,
@@ -44,6 +48,7 @@ impl Sessions {
             store,
             settings,
             by_id: RwLock::default(),
+            members: Members::default(),
             readers: Semaphore::new(READERS),
             turn: Mutex::default(),
         }
@@ -56,6 +61,20 @@ impl Sessions {
         }
         let id = id.to_owned();
         self.off_the_worker(move |sessions| sessions.load(&id)).await
+    }
+
+    pub(super) async fn find_member(self: &Arc<Self>, vouched: Arc<Vouched>) -> Result<Option<Member>, StoreError> {
+        if let Some(member) = self.members.get(&vouched) {
+            return Ok(Some(member));
+        }
+        self.off_the_worker(move |sessions| {
+            let _turn = sessions.turn.lock();
+            let signer = &sessions.settings.get().signer;
+            sessions
+                .store
+                .read(|store| sessions.members.load(store, vouched, signer))
+        })
+        .await
     }
 
     /// The session as the store has it now.
@@ -101,6 +120,7 @@ impl Sessions {
     pub(crate) fn sign_again(&self) {
         let _turn = self.turn.lock();
         let signer = &self.settings.get().signer;
+        self.members.sign_again(signer);
         self.by_id.write().retain(|_, session| {
             let Some(identity) = session.identity.signed_by(signer) else {
                 return false;
@@ -149,6 +169,7 @@ impl Refresher<'_> {
     pub(crate) fn refresh(&self, store: &Transaction<'_>, is_stale: impl Fn(&str) -> bool) -> Result<(), StoreError> {
         let by_id = &self.sessions.by_id;
         let settings = self.sessions.settings.get();
+        self.sessions.members.refresh(store, &settings.signer, &is_stale)?;
         let stale: Vec<_> = by_id
             .read()
             .values()
@@ -163,8 +184,7 @@ impl Refresher<'_> {
                 by_id.remove(&before.stored.id);
                 continue;
             };
-            let is_kept = |group| after.identity.groups.contains(group);
-            if before.identity.groups.iter().all(is_kept) {
+            if after.identity.has_all_of(&before.identity) {
                 after.cutter = before.cutter.clone();
             } else {
                 before.cutter.cut();
@@ -199,16 +219,11 @@ fn read(store: &Transaction<'_>, id: &str, signer: &Signer) -> Result<Option<Liv
     }))
 }
 
-/// A user's grants become their groups.
 pub(super) fn identity_of(
     store: &Transaction<'_>,
     user: &User,
     signer: &Signer,
 ) -> Result<Option<Arc<Identity>>, StoreError> {
-    let scopes = store.grants_of(&user.sub)?.into_iter().map(|grant| grant.scope);
-    let mut groups: Vec<_> = scopes
-        .map(|scope| if scope == OPERATOR_ROLE { OPERATOR.into() } else { scope })
-        .collect();
-    groups.sort();
+    let groups = groups_of(store, &user.sub)?;
     Ok(Identity::new(&user.sub, &user.name, groups, signer))
 }

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::issuer::IssuerBlock;
 use super::login::{Login, Provider};
 use super::rate_limit::RateLimit;
 
@@ -24,6 +25,7 @@ pub(crate) struct File {
     pub(crate) links: Links,
     pub(crate) login: Login,
     pub(crate) provider: Vec<Provider>,
+    pub(crate) issuer: Vec<IssuerBlock>,
     pub(crate) acme: Option<Acme>,
     pub(crate) listener: Vec<Listener>,
     pub(crate) certificate: Vec<CertificateFiles>,
@@ -120,6 +122,7 @@ impl Default for File {
             links: Links::default(),
             login: Login::default(),
             provider: Vec::new(),
+            issuer: Vec::new(),
             acme: None,
             listener: Vec::new(),
             certificate: Vec::new(),

@@ -12,16 +12,19 @@ use ipnet::IpNet;
 use super::certificate::{complete_acme, read_pair};
 use super::document::{Document, routes_in_json};
 use super::file::{File, Listener};
+use super::issuer::trusted_issuers;
 use super::listeners::{all_listeners, listen_address};
-use super::login::parse_origin;
+use super::login::{Login, parse_origin};
 use super::route::reachable::check_reachable;
 use super::route::{MAIN_LISTENER, Route};
 use super::{Account, Fixed, Settings, Variables};
+use crate::authd::Authd;
 use crate::backend::Backend;
 use crate::error::{Error, at};
 use crate::identity::jwt::Logins;
 use crate::identity::password::is_hash;
 use crate::identity::{Identity, Signer};
+use crate::issuer::terms::Terms;
 
 /// Stands in for a missing `PROXYD_HMAC_SECRET`, and stays the same through reloads.
 static EPHEMERAL_SECRET: LazyLock<String> = LazyLock::new(|| hex::encode(rand::random::<[u8; 32]>()));
@@ -82,6 +85,12 @@ impl Settings {
             }
         }
 
+        let mut issuers = trusted_issuers(take(&mut file.issuer), &login)?;
+        let authd = authd(&variables, &login).map_err(at("AUTHD_URL"))?;
+        if let Some(authd) = &authd {
+            issuers.add(authd.issuer(), Terms::Authd);
+        }
+
         let logins = variable("AUTH_SECRET").and_then(Logins::new);
         Ok(Self {
             logins: logins
@@ -92,6 +101,8 @@ impl Settings {
             accounts: accounts(&file, &signer).map_err(at("account"))?,
             sites: sites.into_iter().map(|route| (route.place(), route)).collect(),
             login,
+            issuers,
+            authd,
             seed,
             signer,
             fixed,
@@ -134,6 +145,17 @@ fn check_routes(routes: &[Route], listeners: &[Listener], public_host: Option<&s
         }
     }
     Ok(())
+}
+
+fn authd(variables: &Variables, login: &Login) -> Result<Option<Authd>, &'static str> {
+    let variable = |name: &str| variables.get(name).map(|value| value.trim());
+    let Some(url) = variable("AUTHD_URL") else {
+        return Ok(None);
+    };
+    if login.host_prefix || login.cookie_domain.is_some() {
+        return Err("authd sets the login's cookie its own way; take out login.host_prefix and login.cookie_domain");
+    }
+    Authd::new(url, variable("AUTHD_SERVICE_NAME"), variable("AUTHD_SERVICE_KEY")).map(Some)
 }
 
 fn parse_rate(text: &str) -> Result<u32, &'static str> {

@@ -3,6 +3,7 @@
 pub(crate) mod certificate;
 pub(crate) mod document;
 pub(crate) mod file;
+mod issuer;
 pub(crate) mod listeners;
 mod load;
 pub(crate) mod login;
@@ -18,8 +19,10 @@ use zeroize::Zeroizing;
 
 use self::file::{File, Listener};
 use self::route::Route;
+use crate::authd::Authd;
 use crate::identity::jwt::Logins;
 use crate::identity::{Identity, Signer};
+use crate::issuer::tokens::TrustedIssuers;
 
 /// Environment variables, by name. An empty one must be left out.
 pub type Variables = HashMap<String, Zeroizing<String>>;
@@ -30,6 +33,9 @@ pub struct Settings {
     pub(crate) login: login::Login,
     pub(crate) signer: Signer,
     pub(crate) logins: Logins,
+    /// The file's `[[issuer]]`s, and authd.
+    pub(crate) issuers: TrustedIssuers,
+    pub(crate) authd: Option<Authd>,
     pub(crate) trusted_proxies: Vec<IpNet>,
     /// Peers that begin each connection with a PROXY header.
     pub(crate) balancers: Vec<IpNet>,
@@ -92,6 +98,9 @@ impl Settings {
         }
         if self.variable("AUTH_SECRET").is_some_and(|secret| secret.len() < 16) {
             warnings.push("AUTH_SECRET is short enough to be guessed from a token; use `openssl rand -hex 32`");
+        }
+        if self.authd.is_some() && self.variable("AUTHD_SERVICE_KEY").is_none() {
+            warnings.push("AUTHD_SERVICE_KEY is not set, so backends that trust authd will not believe our identities");
         }
         warnings
     }

@@ -22,15 +22,15 @@ mod users;
 use std::sync::Arc;
 
 use crackbox_relay::body::Body;
+use http::StatusCode;
 use http::request::Parts;
-use http::{HeaderValue, StatusCode, header};
 
 use self::operation::Asker;
 pub(crate) use self::operation::Running;
 pub(crate) use self::routes::seed as seed_routes;
 pub(crate) use self::runner::Runner;
 pub(crate) use self::socket::AdminSocket;
-use crate::auth::Authenticator;
+use crate::auth::{Authenticator, prompt};
 use crate::browser;
 use crate::config::route::reachable::is_control_plane;
 use crate::identity::Identity;
@@ -62,14 +62,14 @@ impl ControlPlane {
         body: Body,
         trace: &mut Trace<'_>,
     ) -> Result<Reply, Refusal> {
-        let caller = self.auth.logged_in(visit, &mut request).await?.unwrap_or_default();
-        trace.user = caller.identity.clone();
+        let mut caller = self.auth.logged_in(visit, &mut request).await?.unwrap_or_default();
+        caller.enter_in(trace);
         self.limiter.count(visit, None, trace)?;
         if request.uri.path() == "/openapi.json" {
             return Ok(reply::json(StatusCode::OK, &openapi::document()));
         }
         let Some(identity) = &caller.identity else {
-            return Ok(no_login());
+            return Err(no_login(visit, &request));
         };
         // MCP demands this of every caller, whatever its credential.
         let needs_origin_check = caller.is_ambient || request.uri.path() == "/mcp";
@@ -98,13 +98,7 @@ fn asker(visit: &Visit<'_>, identity: &Identity) -> Asker {
     }
 }
 
-fn no_login() -> Reply {
-    let mut reply = rest::failure(Problem::new(
-        StatusCode::UNAUTHORIZED,
-        "log in, or send a login token as a bearer",
-    ));
-    reply
-        .headers_mut()
-        .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
-    reply
+fn no_login(visit: &Visit<'_>, request: &Parts) -> Refusal {
+    let problem = Problem::new(StatusCode::UNAUTHORIZED, "log in, or send a login token as a bearer");
+    prompt::ask_for_token(visit, request).showing(rest::failure(problem))
 }

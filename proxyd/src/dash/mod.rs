@@ -34,10 +34,10 @@ impl Dashboard {
         if let Some(script) = script(name) {
             return Ok(reply::typed(StatusCode::OK, SCRIPT_TYPE, script));
         }
-        let Some(caller) = self.auth.logged_in(visit, &mut request).await? else {
+        let Some(mut caller) = self.auth.logged_in(visit, &mut request).await? else {
             return Err(self.auth.ask_to_log_in(visit, &request));
         };
-        trace.user = caller.identity;
+        caller.enter_in(trace);
         Ok(reply::html(StatusCode::OK, POLICY, include_str!("index.html")))
     }
 }

@@ -47,7 +47,7 @@ pub(crate) struct Admitted<'a> {
 impl Admitted<'_> {
     /// A WebSocket keeps a clone of `connection` for as long as it is open.
     pub(crate) async fn relay(
-        &mut self,
+        &self,
         mut request: Parts,
         body: Body,
         connection: &Arc<impl Send + Sync + 'static>,
@@ -148,7 +148,7 @@ impl Admitted<'_> {
         }
     }
 
-    fn stamp_reply(&mut self, headers: &mut HeaderMap) {
+    fn stamp_reply(&self, headers: &mut HeaderMap) {
         let handling = &self.entry.handling;
         let is_verifiers = |name: &[u8]| {
             handling
@@ -161,9 +161,6 @@ impl Admitted<'_> {
             reply::keep_private(headers);
         }
         apply_edits(headers, &handling.response_edits);
-        for line in self.caller.set_cookies.drain(..) {
-            headers.append(header::SET_COOKIE, line);
-        }
     }
 
     /// Sends the request, and waits for the head of the reply.
@@ -206,7 +203,7 @@ impl Admitted<'_> {
         let limit = self.entry.handling.stream_timeout;
         let limit = link.map_or(limit, |link| link.time_left(limit));
         let cutters = [
-            self.caller.session.as_ref().map(|session| &session.cutter),
+            self.caller.cutter(),
             Some(&self.entry.cutter),
             link.map(|link| &link.cutter),
         ];

@@ -13,9 +13,9 @@ use serde::{Deserialize, Serialize};
 use super::{Identity, Signer};
 
 /// Seconds by which an issuer's clock may be ahead. A token's end gets no such allowance.
-const SKEW: i64 = 30;
-const MAX_TOKEN: usize = 16 * 1024;
-const MAX_CACHED: usize = 4096;
+pub(crate) const SKEW: i64 = 30;
+pub(crate) const MAX_TOKEN: usize = 16 * 1024;
+pub(crate) const MAX_CACHED: usize = 4096;
 
 /// What is read from a login token. Times may have fractions (RFC 7519 §2).
 #[derive(Deserialize)]

@@ -36,6 +36,8 @@ pub(crate) struct Identity {
     pub(crate) name: String,
     pub(crate) groups: Vec<String>,
     pub(crate) fields: SignedFields,
+    /// The subject that backends are told. Only for authd's users is it not `sub`.
+    alias: String,
     /// The newest is first.
     assertions: Mutex<Vec<KeptAssertion>>,
 }
@@ -94,7 +96,19 @@ impl Signer {
 impl Identity {
     /// `None` if the subject cannot go into a field as it is.
     pub(crate) fn new(sub: &str, name: &str, groups: Vec<String>, signer: &Signer) -> Option<Arc<Self>> {
-        if sub.is_empty() || sub != sub.trim() || sub.contains(char::is_control) {
+        Self::with_alias(sub, sub, name, groups, signer)
+    }
+
+    /// A caller whom backends know as `alias`.
+    pub(crate) fn with_alias(
+        sub: &str,
+        alias: &str,
+        name: &str,
+        groups: Vec<String>,
+        signer: &Signer,
+    ) -> Option<Arc<Self>> {
+        let is_unfit = |text: &str| text.is_empty() || text != text.trim() || text.contains(char::is_control);
+        if is_unfit(sub) || is_unfit(alias) {
             return None;
         }
         // Receivers trim a field, so what is signed must be trimmed already.
@@ -105,16 +119,17 @@ impl Identity {
         } else {
             serde_json::to_string(&groups).ok()?
         };
-        let signature = signer.user(sub.as_bytes(), name.as_bytes(), listed.as_bytes());
+        let signature = signer.user(alias.as_bytes(), name.as_bytes(), listed.as_bytes());
         let field = |text: &str| HeaderValue::from_bytes(text.as_bytes()).ok();
         let fields = SignedFields {
-            sub: field(sub)?,
+            sub: field(alias)?,
             name: field(&name)?,
             groups: field(&listed)?,
             signature: field(&signature)?,
         };
         Some(Arc::new(Self {
             sub: sub.into(),
+            alias: alias.into(),
             name,
             groups,
             fields,
@@ -124,7 +139,12 @@ impl Identity {
 
     /// The same caller under another key.
     pub(crate) fn signed_by(&self, signer: &Signer) -> Option<Arc<Self>> {
-        Self::new(&self.sub, &self.name, self.groups.clone(), signer)
+        Self::with_alias(&self.sub, &self.alias, &self.name, self.groups.clone(), signer)
+    }
+
+    /// Whether this is the caller of `earlier`, with none of their groups lost.
+    pub(crate) fn has_all_of(&self, earlier: &Self) -> bool {
+        self.sub == earlier.sub && earlier.groups.iter().all(|group| self.groups.contains(group))
     }
 
     pub(crate) fn is_operator(&self) -> bool {
@@ -162,7 +182,7 @@ impl Identity {
         let claims = Assertion {
             iss: ISSUER.into(),
             aud: audience.into(),
-            sub: self.sub.clone(),
+            sub: self.alias.clone(),
             name: self.name.clone(),
             groups: self.groups.clone(),
             iat: now,

@@ -5,4 +5,7 @@
 pub(crate) mod claims;
 pub(crate) mod discovery;
 mod keys;
+pub(crate) mod resource;
 pub(crate) mod server;
+pub(crate) mod terms;
+pub(crate) mod tokens;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use crackbox_relay::body::Body;
 use crackbox_store::{StoreError, Transaction};
 use http::request::Parts;
@@ -56,14 +57,14 @@ impl Context<'_> {
     }
 }
 
+pub(super) async fn read_form(body: Body) -> Result<Bytes, Refusal> {
+    let form = read_body(body, MAX_FORM).await;
+    form.ok_or_else(|| Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, "the form is too large or too slow"))
+}
+
 impl Fields {
     pub(super) async fn read(request: &Parts, body: Body) -> Result<Self, Refusal> {
-        let Some(form) = read_body(body, MAX_FORM).await else {
-            return Err(Refusal::new(
-                StatusCode::PAYLOAD_TOO_LARGE,
-                "the form is too large or too slow",
-            ));
-        };
+        let form = read_form(body).await?;
         let mut fields = BTreeMap::new();
         for (name, value) in query_pairs(&request.uri).chain(url::form_urlencoded::parse(&form)) {
             fields.insert(name.into_owned(), Zeroizing::new(value.into_owned()));

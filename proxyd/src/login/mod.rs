@@ -1,6 +1,7 @@
 //! Serves the login pages: under `/auth/` on the central origin, and under `/.proxyd/` on every origin.
 
 mod account;
+mod authd;
 mod context;
 mod flow;
 mod invite;
@@ -19,7 +20,7 @@ use http::StatusCode;
 use http::request::Parts;
 
 use self::context::{Context, Fields};
-use crate::auth::prompt::central_origin;
+use crate::auth::prompt::{CENTRAL_PREFIX, central_origin};
 use crate::auth::{Authenticator, Caller};
 use crate::limit::Limiter;
 use crate::mirror::Mirror;
@@ -49,8 +50,17 @@ impl LoginPages {
         if let Some(asset) = dash::shared_asset(page) {
             return Ok(asset);
         }
-        let caller = self.auth.logged_in(visit, &mut request).await?.unwrap_or_default();
-        trace.user = caller.identity.clone();
+        if let Some(server) = &visit.settings.authd
+            && request.uri.path().starts_with(CENTRAL_PREFIX)
+            && self.routes.is_central(visit)
+            && authd::has_page(&self.auth, visit, page, &request).await?
+        {
+            self.limiter.count(visit, None, trace)?;
+            browser::check_origin(visit, &request)?;
+            return authd::relay(server, &self.auth, visit, page, request, body).await;
+        }
+        let mut caller = self.auth.logged_in(visit, &mut request).await?.unwrap_or_default();
+        caller.enter_in(trace);
         if page == "verify" {
             return session::verify(visit, request, &caller);
         }
