@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use super::settings::{Entry, Settings};
 use super::small_file;
 
 /// Includes may form a circle.
@@ -83,7 +84,7 @@ impl Config {
             return;
         }
         self.files.push(file.clone());
-        for setting in parse(&String::from_utf8_lossy(&small_file::read(&file))) {
+        for setting in parse(&small_file::read(&file)) {
             if setting.key != "include.path" && setting.key != "includeif.path" {
                 self.values.push(setting);
             } else if let Some(included) = expanded(&setting.value) {
@@ -107,58 +108,17 @@ pub(crate) fn expanded(path: &str) -> Option<PathBuf> {
     }
 }
 
-fn parse(text: &str) -> Vec<Setting> {
-    let joined = text
-        .trim_start_matches('\u{feff}')
-        .replace("\r\n", "\n")
-        .replace("\\\n", "");
-    let mut section = String::new();
-    let mut subsection = "";
+fn parse(text: &[u8]) -> Vec<Setting> {
     let mut values = Vec::new();
-    for line in joined.lines() {
-        let mut line = line.trim();
-        if let Some(header) = line.strip_prefix('[') {
-            section = header
-                .split([' ', '\t', '.', ']'])
-                .next()
-                .unwrap_or_default()
-                .to_ascii_lowercase();
-            // A setting may follow on the same line, and a subsection in quotes may have a bracket in it.
-            let rest = header.split_once("\"]").or_else(|| header.split_once(']'));
-            let (inside, after) = rest.unwrap_or_default();
-            subsection = inside.split_once('"').map_or("", |(_, quoted)| quoted);
-            line = after;
-        }
-        let uncommented = line.split(['#', ';']).next().unwrap_or_default();
-        let (name, value) = match line.split_once('=') {
-            Some((name, value)) if uncommented.contains('=') => (name.trim(), unquoted(value)),
+    for Entry { key, value, .. } in Settings::read(text).entries {
+        values.push(Setting {
+            key: format!("{}.{}", key.section, key.name),
+            subsection: String::from_utf8_lossy(&key.subsection.unwrap_or_default()).into_owned(),
             // A name alone switches its setting on.
-            _ => (uncommented.trim(), "true".into()),
-        };
-        if !name.is_empty() {
-            values.push(Setting {
-                key: format!("{section}.{}", name.to_ascii_lowercase()),
-                subsection: subsection.into(),
-                value,
-            });
-        }
+            value: String::from_utf8_lossy(value.as_deref().unwrap_or(b"true")).into_owned(),
+        });
     }
     values
-}
-
-fn unquoted(written: &str) -> String {
-    let mut value = String::new();
-    let mut is_quoted = false;
-    let mut characters = written.chars();
-    while let Some(character) = characters.next() {
-        match character {
-            '"' => is_quoted = !is_quoted,
-            '#' | ';' if !is_quoted => break,
-            '\\' => value.extend(characters.next()),
-            other => value.push(other),
-        }
-    }
-    value.trim().into()
 }
 
 #[cfg(test)]
@@ -176,6 +136,6 @@ mod tests {
             subsection: subsection.into(),
             value: value.into(),
         });
-        assert_eq!(super::parse(text), expected);
+        assert_eq!(super::parse(text.as_bytes()), expected);
     }
 }

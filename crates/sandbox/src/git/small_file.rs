@@ -8,7 +8,7 @@ use std::path::Path;
 use rustix::fs::OFlags;
 
 /// Settings, pointers and lists of patterns are far smaller.
-const MAX_SMALL: u64 = 1 << 20;
+pub(crate) const MAX_SMALL: u64 = 1 << 20;
 
 /// The file's bytes, or none if it is missing, too large or not a regular file.
 pub(crate) fn read(path: &Path) -> Vec<u8> {
