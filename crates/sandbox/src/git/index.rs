@@ -8,7 +8,7 @@ use super::repository::Repository;
 use super::small_file;
 
 /// Enough for millions of files.
-const MAX_INDEX: u64 = 512 << 20;
+pub(crate) const MAX_INDEX: u64 = 512 << 20;
 /// An entry starts with ten numbers of four bytes, of which the seventh is its mode.
 const STAT_SIZE: usize = 40;
 const MODE_OFFSET: usize = 24;
@@ -25,13 +25,28 @@ pub(crate) fn for_each_tracked(repository: &Repository, mut visit: impl FnMut(&P
         if (name == "index" || name.as_bytes().starts_with(b"sharedindex."))
             && let Some(index) = small_file::read_up_to(&file.path(), MAX_INDEX)
         {
-            read_entries(&index, hash_size, &mut visit);
+            read_entries(&index, hash_size, &mut |path, mode, _| visit(path, mode));
         }
     }
 }
 
-/// Stops, with `None`, where the file is damaged.
-fn read_entries(index: &[u8], hash_size: usize, visit: &mut impl FnMut(&Path, u32)) -> Option<()> {
+/// All that an index of SHA-1 objects says of the next commit, without what it remembers of the work tree.
+pub(crate) fn staged(index: &[u8]) -> Option<Vec<u8>> {
+    let mut staged = Vec::new();
+    let mut is_plain = true;
+    read_entries(index, 20, &mut |path, mode, object_and_flags| {
+        // A split index leaves names out, and one of other objects is misread here. No file has such a mode.
+        is_plain &= !path.as_os_str().is_empty() && mode & !0o170_777 == 0;
+        staged.extend(mode.to_be_bytes());
+        staged.extend(object_and_flags);
+        staged.extend(path.as_os_str().as_bytes());
+        staged.push(0);
+    })?;
+    is_plain.then_some(staged)
+}
+
+/// Stops, with `None`, where the file is damaged. `visit` also gets the bytes that name the object, with the flags.
+fn read_entries(index: &[u8], hash_size: usize, visit: &mut impl FnMut(&Path, u32, &[u8])) -> Option<()> {
     let header = index.strip_prefix(b"DIRC")?;
     let version = number_at(header, 0)?;
     let count = number_at(header, 4)?;
@@ -41,6 +56,7 @@ fn read_entries(index: &[u8], hash_size: usize, visit: &mut impl FnMut(&Path, u3
         let mode = number_at(rest, MODE_OFFSET)?;
         let flags = u16::from_be_bytes(*rest.get(STAT_SIZE + hash_size..)?.first_chunk()?);
         let mut start = STAT_SIZE + hash_size + if flags & EXTENDED_FLAG == 0 { 2 } else { 4 };
+        let object_and_flags = rest.get(STAT_SIZE..start)?;
         // From version 4, a path is given as a change to the one before.
         let kept = if version < 4 {
             0
@@ -50,7 +66,7 @@ fn read_entries(index: &[u8], hash_size: usize, visit: &mut impl FnMut(&Path, u3
         let length = memchr::memchr(0, rest.get(start..)?).filter(|length| kept + length <= MAX_PATH)?;
         path.truncate(kept);
         path.extend_from_slice(&rest[start..start + length]);
-        visit(Path::new(OsStr::from_bytes(&path)), mode);
+        visit(Path::new(OsStr::from_bytes(&path)), mode, object_and_flags);
         let end = start + length + 1;
         rest = rest.get(if version < 4 { end.next_multiple_of(8) } else { end }..)?;
     }

@@ -1,0 +1,239 @@
+//! The listed files as they were before a run, to tell afterwards which were made or changed.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::catalog::{Catalog, Found};
+use super::git_places::GitFolders;
+use super::kind::Kind;
+use super::scan::{Reach, Scan};
+use super::watchlist::Watchlist;
+use crate::file_state::State;
+use crate::file_times::has_changed_since;
+use crate::git::config::Config;
+use crate::git::read_small_file;
+use crate::stored_path::StoredPath;
+
+const MAX_NAMED: usize = 200;
+const MAX_NAMED_FOLDERS: usize = 8;
+/// The keys whose values are, or may start with, the path of a program or a folder of them.
+const NAMING_PROGRAMS: [&str; 14] = [
+    "core.askpass",
+    "core.editor",
+    "core.fsmonitor",
+    "core.hookspath",
+    "core.pager",
+    "core.sshcommand",
+    "credential.helper",
+    "diff.command",
+    "diff.external",
+    "diff.textconv",
+    "filter.clean",
+    "filter.process",
+    "filter.smudge",
+    "merge.driver",
+];
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Census {
+    pub(crate) taken: SystemTime,
+    pub(crate) files: BTreeMap<StoredPath, Counted>,
+    /// In these, a file's time must tell whether it is new.
+    unlisted: BTreeSet<StoredPath>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Counted {
+    pub(crate) found: Found,
+    state: State,
+    /// The text of a file of git's settings. It may hold credentials, so it is never stored.
+    #[serde(skip)]
+    text: Vec<u8>,
+}
+
+/// What a run has left that a tool would run.
+#[derive(Default)]
+pub(crate) struct Differences {
+    /// Each with the reason.
+    pub(crate) files: BTreeMap<PathBuf, (Found, String)>,
+    pub(crate) unlisted: Vec<PathBuf>,
+}
+
+impl Census {
+    /// Also gives the catalog, which has learned from the files what else they lead to.
+    pub(crate) fn take(mut watchlist: Watchlist) -> Result<(Self, Catalog)> {
+        let first = Catalog::new(watchlist.clone())?;
+        let mut scan = Scan::of_roots(&first, Reach::Sources);
+        let called = called_by(&scan).into_iter();
+        let is_below_a_root = |path: &PathBuf| first.watchlist.root_of(path).is_some_and(|root| root != path);
+        watchlist.called.extend(called.filter(is_below_a_root).map(StoredPath));
+        let catalog = Catalog::new(watchlist)?;
+        let git = GitFolders::on_host();
+        for called in &catalog.watchlist.called {
+            match called.symlink_metadata() {
+                Ok(about) if about.is_dir() => {
+                    let below = Scan::run(&catalog, [called.0.clone()], Reach::Sources, |_| true);
+                    scan.found.extend(below.found);
+                }
+                Ok(about) => {
+                    let found = catalog.find(called, about.is_symlink(), &git);
+                    scan.found.extend(found.map(|found| (called.0.clone(), found)));
+                }
+                Err(_) => {}
+            }
+        }
+        let mut files = BTreeMap::new();
+        for (path, found) in scan.found {
+            let text = match found.kind {
+                Kind::GitSettings => read_small_file(&path),
+                _ => Vec::new(),
+            };
+            let state = State::of(&path);
+            files.insert(StoredPath(path), Counted { found, state, text });
+        }
+        let census = Self {
+            taken: SystemTime::now(),
+            files,
+            unlisted: scan.unlisted.into_iter().map(StoredPath).collect(),
+        };
+        Ok((census, catalog))
+    }
+
+    pub(crate) fn differences(&self, catalog: &Catalog) -> Differences {
+        let mut scan = Scan::of_roots(catalog, Reach::Everything(self.taken));
+        let git = GitFolders::on_host();
+        // A write to a file leaves its folder unchanged, so the scan may have passed it by.
+        for path in self.files.keys() {
+            if let Ok(about) = path.symlink_metadata()
+                && !about.is_dir()
+                && let Some(found) = catalog.find(path, about.is_symlink(), &git)
+            {
+                scan.found.insert(path.0.clone(), found);
+            }
+        }
+        let mut files = BTreeMap::new();
+        for (path, found) in scan.found {
+            if let Some(reason) = self.danger(&path, &found, catalog, &git) {
+                files.insert(path, (found, reason));
+            }
+        }
+        Differences {
+            files,
+            unlisted: scan.unlisted,
+        }
+    }
+
+    /// Why what is at `path` now must not be let through, unless it may be or is as it was.
+    pub(crate) fn danger(&self, path: &Path, found: &Found, catalog: &Catalog, git: &GitFolders<'_>) -> Option<String> {
+        let before = match self.files.get(path) {
+            Some(counted) if counted.state == State::of(path) => return None,
+            Some(counted) => &counted.text[..],
+            None if self.is_older(path, found) => return None,
+            None => &[],
+        };
+        catalog.danger(&found.kind, path, path, before, git)
+    }
+
+    /// Whether a file that was not counted was there all the same, and meant the same to a tool.
+    fn is_older(&self, path: &Path, found: &Found) -> bool {
+        let is_old = |path: &Path| {
+            path.symlink_metadata()
+                .is_ok_and(|about| !has_changed_since(&about, self.taken))
+        };
+        path.ancestors().any(|above| self.unlisted.contains(above))
+            && path
+                .ancestors()
+                .take_while(|above| above.starts_with(&found.anchor.0))
+                .all(is_old)
+    }
+}
+
+impl Differences {
+    /// What the user must be told, if anything: `heading`, and a line for each file.
+    pub(crate) fn problems(&self, heading: &str) -> Vec<String> {
+        let here = std::env::current_dir().unwrap_or_default();
+        let shown = |path: &Path| {
+            path.strip_prefix(&here)
+                .unwrap_or(path)
+                .to_string_lossy()
+                .replace('\n', "\\n")
+        };
+        // A flood of other files must not push git's out of the list.
+        let mut files = Vec::from_iter(&self.files);
+        files.sort_by_key(|(path, (found, _))| (matches!(found.kind, Kind::Listed(_)), path.iter().count()));
+        let named = files
+            .iter()
+            .map(|(path, (_, reason))| format!("{}: {}", shown(path), reason.replace('\n', "\\n")));
+        let unlisted = self.unlisted.iter().map(|folder| shown(folder));
+        let lists = [
+            listed(heading, named.collect(), MAX_NAMED),
+            listed(
+                "these folders could not be searched for files that a tool would run:",
+                unlisted.collect(),
+                MAX_NAMED_FOLDERS,
+            ),
+        ];
+        lists.into_iter().flatten().collect()
+    }
+}
+
+fn listed(heading: &str, mut lines: Vec<String>, most: usize) -> Option<String> {
+    let more = lines.len().saturating_sub(most);
+    lines.truncate(most);
+    if more > 0 {
+        lines.push(format!("and {more} more"));
+    }
+    (!lines.is_empty()).then(|| format!("{heading}\n  {}", lines.join("\n  ")))
+}
+
+/// The paths that these files lead a tool to: through a link, or by a key of git's settings.
+fn called_by(scan: &Scan) -> Vec<PathBuf> {
+    let mut called = Vec::new();
+    let mut users = None;
+    for (path, found) in &scan.found {
+        if path.is_symlink() {
+            let folder = path.parent().unwrap_or(path);
+            called.extend(path.read_link().ok().and_then(|target| resolved(&folder.join(target))));
+            called.extend(path.canonicalize());
+        }
+        if found.kind != Kind::GitSettings {
+            continue;
+        }
+        let own = Config::read([path.clone()]);
+        called.extend(own.files[1..].iter().filter_map(|included| resolved(included)));
+        let work_tree = match own.get("core.worktree") {
+            Some(named) => found.anchor.join(named),
+            None => found.anchor.parent().unwrap_or(&found.anchor).into(),
+        };
+        for config in [&own, users.get_or_insert_with(Config::global)] {
+            for key in NAMING_PROGRAMS {
+                for value in config.all(key) {
+                    // git looks for hooks in a folder that does not exist yet, too.
+                    if key == "core.hookspath" {
+                        called.extend(
+                            resolved(&work_tree.join(value)).filter(|hooks| *hooks != found.anchor.join("hooks")),
+                        );
+                        continue;
+                    }
+                    let words = value.split([' ', '!', '"', '\'']).map(|word| work_tree.join(word));
+                    called.extend(words.filter(|word| word.is_file()).filter_map(|file| resolved(&file)));
+                }
+            }
+        }
+    }
+    // One of git's folders is judged file by file, wherever a link to it is.
+    let git = GitFolders::on_host();
+    called.retain(|path| !git.includes(path));
+    called
+}
+
+/// The path with no link on the way to its last name, which need not exist.
+fn resolved(path: &Path) -> Option<PathBuf> {
+    let (folder, name) = path.parent().zip(path.file_name())?;
+    let folder = folder.canonicalize().ok().or_else(|| resolved(folder))?;
+    Some(folder.join(name))
+}
