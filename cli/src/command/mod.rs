@@ -1,6 +1,7 @@
 //! The `crackbox` program: reads its command line, and runs the subcommand that it names.
 
 mod approve;
+mod changes;
 mod check;
 mod demo;
 mod doctor;
@@ -40,6 +41,8 @@ enum Command {
     Demo,
     /// Confine one command, and exit with its status
     Run(Box<run::Run>),
+    /// List, read, apply or discard what --protect and --review held back
+    Changes(changes::Changes),
     /// Run a trusted command, and write the policy that it needed
     Learn(Box<learn::Learn>),
     /// Answer for the hosts that `--mode ask` is holding
@@ -103,6 +106,7 @@ impl Command {
         match self {
             Self::Demo => pass_or_fail(demo::run()),
             Self::Run(run) => run.run(),
+            Self::Changes(changes) => pass_or_fail(changes.run()),
             Self::Learn(learn) => learn.run(),
             Self::Approve(approve) => pass_or_fail(approve.run()),
             Self::Log(log) => pass_or_fail(log.run()),

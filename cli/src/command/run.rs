@@ -122,14 +122,17 @@ impl Sandboxing {
     pub(super) fn confine(&self, mut launch: Launch) -> Result<Ending> {
         let _ssh_socket = launch.lend_ssh_agent()?;
         let summary = launch.summary.clone();
+        let holder = launch.holder();
         let renewables = launch.settings.renewables.clone();
         let ending = match self.container.image {
             Some(_) => confine::in_container(launch, &self.container, &self.sidecar),
             None => confine::in_namespaces(launch),
         };
         renewables.finish();
-        let ending = ending?;
-        summary.print();
-        Ok(ending)
+        if ending.is_ok() {
+            summary.print();
+        }
+        holder.close();
+        ending
     }
 }

@@ -1,14 +1,16 @@
 //! One run before it has a back end: its policy, its command, and those who watch it.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use crackbox::{AgentLoan, AgentSocket, AuditSink, Desk, Record};
 use crackbox_relay::tls::SYSTEM_BUNDLES;
-use crackbox_sandbox::{Access, FileWishes, Home, Limits, PlantedLinks, Roots, Spec, Ssh};
+use crackbox_sandbox::changes::Hold;
+use crackbox_sandbox::{Access, FileWishes, Holding, Home, Limits, PlantedLinks, Roots, Spec, Ssh};
 
+use super::held::Holder;
 use super::masking::Masking;
 use super::notices;
 use crate::instance::Instance;
@@ -26,6 +28,7 @@ pub(crate) struct Launch {
     command: Vec<OsString>,
     /// The folders with crackbox's keys.
     state: Vec<PathBuf>,
+    pub(crate) hold: Arc<Hold>,
     /// It feeds `summary` too.
     pub(super) audit: Option<AuditSink>,
     pub(crate) summary: Summary,
@@ -80,7 +83,11 @@ impl Launch {
     ) -> Self {
         let named = plan.place.instance.iter().map(|instance| instance.folder.clone());
         let state = Instance::all_folders().into_iter().chain(named).collect();
+        let program = command.first().and_then(|program| Path::new(program).file_name());
+
+        let hold = Hold::new(data_folder(&plan), &program.unwrap_or_default().to_string_lossy());
         Self {
+            hold: Arc::new(hold),
             plan,
             settings,
             planted,
@@ -125,6 +132,13 @@ impl Launch {
         Ok(socket)
     }
 
+    pub(crate) fn holder(&self) -> Holder {
+        Holder {
+            hold: self.hold.clone(),
+            data_folder: data_folder(&self.plan),
+        }
+    }
+
     /// The run as a back end is given it.
     pub(super) fn spec(&self) -> Spec {
         let confinement = &self.plan.confinement;
@@ -155,6 +169,13 @@ impl Launch {
                 tmp_size: confinement.resources.tmp_size,
             },
             published: confinement.resources.published.clone(),
+            holding: match (confinement.holds_everything, confinement.holds_what_would_run) {
+                (true, _) => Holding::Everything,
+                (false, true) => Holding::WhatWouldRun,
+                (false, false) => Holding::Nothing,
+            },
+            protected_patterns: confinement.protected_patterns.clone(),
+            hold: self.hold.clone(),
             planted: self.planted.clone(),
             roots: Roots {
                 all: self.plan.roots.clone(),
@@ -170,4 +191,8 @@ impl Launch {
             tell: notices::teller(self.quiet),
         }
     }
+}
+
+fn data_folder(plan: &Plan) -> Option<PathBuf> {
+    plan.place.instance().ok().map(|instance| instance.folder)
 }

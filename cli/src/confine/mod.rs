@@ -1,6 +1,7 @@
 //! Joins a sandbox to its proxy: in this process for namespaces, and in a container for Docker.
 
 mod docker_flags;
+mod held;
 #[cfg(target_os = "linux")]
 mod in_namespaces;
 mod launch;
@@ -19,6 +20,7 @@ mod sidecar_source;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use crackbox_sandbox::changes::{Held, Listed};
 use crackbox_sandbox::{Ending, docker};
 
 pub(crate) use self::docker_flags::{ContainerFlags, SidecarFlags};
@@ -53,6 +55,11 @@ pub(crate) fn end_alike(ending: Ending) -> ExitCode {
         crackbox_sandbox::namespace::die_of(signal, from_terminal);
     }
     ending.status().into()
+}
+
+/// The changes of a run, unless it is still going. One that crashed may have left a container, which is ended.
+pub(crate) fn open_held(run: &Listed) -> Result<Option<Held>> {
+    run.open(&|| SidecarFlags::default().options(), &notices::show)
 }
 
 /// `crackbox image`.

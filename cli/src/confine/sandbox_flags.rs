@@ -20,6 +20,18 @@ pub(crate) struct SandboxFlags {
     /// private gives the command an empty home, with only the toolchains on PATH in it [default: shared]
     #[arg(long, value_name = "shared|private")]
     home: Option<String>,
+    /// Hold back hooks, git's settings and other files that a tool would run, for `crackbox changes`
+    #[arg(long, overrides_with = "no_protect")]
+    protect: bool,
+    /// Write such files directly, and name them at exit
+    #[arg(long, overrides_with = "protect")]
+    no_protect: bool,
+    /// Count the files that a pattern such as 'scripts/*.sh' matches among those
+    #[arg(long, value_name = "PATTERN")]
+    protect_file: Vec<String>,
+    /// Hold back every write to the working folder, for `crackbox changes`
+    #[arg(long)]
+    review: bool,
     /// Print no notices and no summary
     #[arg(long, short)]
     pub(crate) quiet: bool,
@@ -35,5 +47,9 @@ impl SandboxFlags {
         settings.add("hide", &self.hide);
         settings.add("expose", &self.expose);
         settings.add("home", &self.home);
+        settings.add("protect", self.protect.then_some("true"));
+        settings.add("protect", self.no_protect.then_some("false"));
+        settings.add("protect-file", &self.protect_file);
+        settings.add("review", self.review.then_some("true"));
     }
 }

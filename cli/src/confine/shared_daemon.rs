@@ -121,9 +121,11 @@ impl InstanceDaemon {
             address,
             authority_pem: made["ca"].as_str().unwrap_or_default().into(),
         };
-        let ending = self
-            .launch(settings, planted, command, quiet)
-            .and_then(|launch| tenant.run(&launch.spec(), &registration));
+        let ending = self.launch(settings, planted, command, quiet).and_then(|launch| {
+            let ending = tenant.run(&launch.spec(), &registration);
+            launch.holder().close();
+            ending
+        });
         // The container goes first, so that its address is never another sandbox's while it runs.
         let cleaned = tenant
             .clean_up()

@@ -13,7 +13,7 @@ use super::sidecar_protocol::{Briefing, FromSidecar, ToSidecar, line};
 use crate::policy::{HOST_ALIAS, Resources, Settings};
 
 /// These name files of this machine, or concern the command alone.
-const LOCAL_KEYS: [&str; 14] = [
+const LOCAL_KEYS: &[&str] = &[
     "audit",
     "data-dir",
     "env",
@@ -24,6 +24,9 @@ const LOCAL_KEYS: [&str; 14] = [
     "instance",
     "login",
     "oauth",
+    "protect",
+    "protect-file",
+    "review",
     "secret-from",
     "upstream-ca",
     "user",

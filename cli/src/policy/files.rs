@@ -5,9 +5,9 @@ use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use crackbox::load::{Opener, Settings};
-use crackbox_sandbox::{Access, PlantedLinks};
+use crackbox_sandbox::{Access, PlantedLinks, check_pattern};
 
 use crate::{config_folder, links};
 
@@ -52,6 +52,9 @@ pub(crate) fn checked_settings(planted: &PlantedLinks) -> Settings {
 pub(crate) fn check_for_sandbox(settings: &mut Settings, planted: &mut PlantedLinks) -> Result<()> {
     for setting in settings.list.iter().filter(|setting| setting.key == "write") {
         links::suspect_writable(planted, &setting.value);
+    }
+    for setting in settings.list.iter().filter(|setting| setting.key == "protect-file") {
+        check_pattern(&setting.value).with_context(|| setting.origin())?;
     }
     settings.opener = Arc::new(CheckedFiles(planted.clone()));
     // These had to be read before it was known what is writable. Nothing has been done on their word yet.

@@ -51,18 +51,20 @@ pub(crate) fn inert(text: &str) -> String {
     shown
 }
 
-/// Each one's number is its ANSI code: bold, red and green.
+/// Each one's number is its ANSI code: bold, red, green, yellow and cyan.
 #[derive(Clone, Copy)]
 pub(crate) enum Tone {
     Strong = 1,
     Bad = 31,
     Good = 32,
+    Warning = 33,
+    Aside = 36,
 }
 
 /// Colours text for standard output, if the terminal, `NO_COLOR` and `CLICOLOR_FORCE` would colour the help.
 pub(crate) fn paint(text: &str, tone: Tone) -> String {
-    let is_plain = anstream::AutoStream::choice(&io::stdout()) == anstream::ColorChoice::Never;
-    if is_plain {
+    static IS_PLAIN: OnceLock<bool> = OnceLock::new();
+    if *IS_PLAIN.get_or_init(|| anstream::AutoStream::choice(&io::stdout()) == anstream::ColorChoice::Never) {
         text.into()
     } else {
         format!("\x1b[{}m{text}\x1b[0m", tone as u8)

@@ -56,6 +56,11 @@ pub struct Confinement {
     pub protect: Vec<PathBuf>,
     /// Whether the command gets a home folder of its own, in place of the user's.
     pub has_private_home: bool,
+    /// Whether writes to files that a tool would run are held back, and the patterns that add to the list of those.
+    pub holds_what_would_run: bool,
+    pub protected_patterns: Vec<String>,
+    /// Whether every write to the working folder is held back.
+    pub holds_everything: bool,
 }
 
 impl<D: DataFolder> Draft<D> {
@@ -180,6 +185,9 @@ impl<D: DataFolder> Draft<D> {
             "hide" => self.confinement.hide.push(value.into()),
             "expose" => self.confinement.expose.push(value.into()),
             "home" => self.confinement.has_private_home = is_private_home(value)?,
+            "protect" => self.confinement.holds_what_would_run = is_on(value)?,
+            "protect-file" => self.confinement.protected_patterns.push(value.into()),
+            "review" => self.confinement.holds_everything = is_on(value)?,
             _ => bail!("unknown key"),
         }
         Ok(())
@@ -224,6 +232,14 @@ fn is_private_home(text: &str) -> Result<bool> {
         "shared" => Ok(false),
         "private" => Ok(true),
         _ => bail!("{text:?} is not a kind of home; write shared or private"),
+    }
+}
+
+fn is_on(text: &str) -> Result<bool> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" => Ok(true),
+        "false" | "no" | "off" => Ok(false),
+        _ => bail!("write true or false in place of {text:?}"),
     }
 }
 

@@ -139,6 +139,7 @@ impl Reader<'_> {
             (DeValue::String(text), _) => self.add(key, format!("{prefix}{text}"), place),
             (DeValue::Integer(seconds), _) if key == "ask-timeout" => self.add(key, seconds.to_string(), place),
             (DeValue::Integer(number), _) if Resources::KEYS.contains(&key) => self.add(key, number.to_string(), place),
+            (DeValue::Boolean(is_on), Shape::One) => self.add(key, is_on.to_string(), place),
             (DeValue::Array(items), Shape::List | Shape::Paths | Shape::Pairs(_)) => {
                 for item in items.iter() {
                     self.flatten(key, shape, prefix, item)?;

@@ -19,7 +19,7 @@ pub(super) enum Shape {
     NamedTables,
 }
 
-const KEYS: [(&str, Shape); 38] = [
+const KEYS: &[(&str, Shape)] = &[
     ("add-host", Shape::Pairs(':')),
     ("allow", Shape::List),
     ("allow-from", Shape::Paths),
@@ -45,9 +45,12 @@ const KEYS: [(&str, Shape); 38] = [
     ("pids", Shape::One),
     ("placeholder", Shape::Pairs('=')),
     ("preset", Shape::List),
+    ("protect", Shape::One),
+    ("protect-file", Shape::List),
     ("publish", Shape::List),
     ("push", Shape::List),
     ("repo", Shape::List),
+    ("review", Shape::One),
     ("secret", Shape::List),
     ("secret-from", Shape::Pairs('=')),
     ("secret-option", Shape::Pairs('=')),
@@ -63,12 +66,12 @@ const KEYS: [(&str, Shape); 38] = [
 /// The name and shape of a key as a user spelled it. The error suggests what may have been meant.
 pub(super) fn find(spelled: &str) -> Result<(&'static str, Shape)> {
     let key = canonical(spelled);
-    if let Some(known) = KEYS.into_iter().find(|(name, _)| *name == key) {
+    if let Some(known) = KEYS.iter().copied().find(|(name, _)| *name == key) {
         return Ok(known);
     }
-    let names = KEYS.map(|(name, _)| name);
+    let names = Vec::from_iter(KEYS.iter().map(|(name, _)| *name));
     let likeness = |name: &str| (strsim::jaro_winkler(name, &key) * 100.0) as u32;
-    match names.into_iter().max_by_key(|name| likeness(name)) {
+    match names.iter().max_by_key(|name| likeness(name)) {
         Some(name) if likeness(name) >= MIN_LIKENESS => bail!("unknown key {spelled:?}; did you mean {name:?}?"),
         _ => bail!("unknown key {spelled:?}; the keys are {}", names.join(", ")),
     }

@@ -41,7 +41,7 @@ impl Setting {
     }
 
     /// Where an error should send the user: the file and line, or else the flag.
-    pub(super) fn origin(&self) -> String {
+    pub fn origin(&self) -> String {
         match &self.place {
             Some(place) => place.clone(),
             None => format!("--{}", self.key),

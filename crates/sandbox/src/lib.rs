@@ -7,32 +7,41 @@
 // Its items serve our own binaries, and may change in any release.
 #![doc(hidden)]
 
+mod autorun;
 mod backend;
+pub mod changes;
 mod credential_shapes;
 mod digest;
 pub mod docker;
 mod ending;
 mod environment;
+mod file_state;
+mod file_times;
 mod git;
 mod limits;
 #[cfg(target_os = "linux")]
 pub mod namespace;
 mod notice;
+mod oversight;
 mod places;
 mod planted;
 mod publish;
 mod redact;
 mod spec;
 mod stand_in;
+mod stored_path;
 mod survey;
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 mod sys;
+mod tree;
 mod trust;
+mod unfollowed;
 mod view;
 #[cfg(target_os = "linux")]
 mod watch;
 
+pub use autorun::check_pattern;
 pub use backend::Backend;
 pub use digest::short_hash;
 pub use ending::Ending;
@@ -40,4 +49,4 @@ pub use environment::BUNDLE_VARIABLES;
 pub use limits::Limits;
 pub use notice::{Notice, Tell};
 pub use planted::{Access, PlantedLinks, own_helper};
-pub use spec::{FileWishes, Home, Roots, Secrets, Spec, Ssh};
+pub use spec::{FileWishes, Holding, Home, Roots, Secrets, Spec, Ssh};

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use crackbox_policy::PublishedPort;
 use crackbox_policy::git::GitLogin;
 
+use crate::changes::Hold;
 use crate::limits::Limits;
 use crate::notice::Tell;
 use crate::planted::PlantedLinks;
@@ -23,6 +24,11 @@ pub struct Spec {
     pub limits: Limits,
     /// The ports inside that the host can reach.
     pub published: Vec<PublishedPort>,
+    pub holding: Holding,
+    /// They add to the list of files that a tool would run.
+    pub protected_patterns: Vec<String>,
+    /// Where changes are held. The caller closes it when the run has ended.
+    pub hold: Arc<Hold>,
     /// The links that no path of this run may pass.
     pub planted: PlantedLinks,
     pub roots: Roots,
@@ -52,6 +58,15 @@ pub struct FileWishes {
     /// Folders with crackbox's keys. They stay hidden whatever is exposed.
     pub state: Vec<PathBuf>,
     pub home: Home,
+}
+
+/// Which of the command's writes to the project are held back from the host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Holding {
+    /// What a tool would run is named at the end.
+    Nothing,
+    WhatWouldRun,
+    Everything,
 }
 
 /// How much of the user's home folder the command sees.

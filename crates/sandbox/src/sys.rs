@@ -10,6 +10,10 @@ use nix::sys::signal::SigSet;
 use nix::unistd::ForkResult;
 use rustix::mount::MountAttrFlags;
 
+/// From `linux/seccomp.h`.
+const SECCOMP_IOCTL_NOTIF_SET_FLAGS: u32 = 0x4008_2104;
+const SECCOMP_USER_NOTIF_FD_SYNC_WAKE_UP: libc::c_ulong = 1;
+
 fn checked(result: impl Into<i64>) -> io::Result<i64> {
     match result.into() {
         ..0 => Err(io::Error::last_os_error()),
@@ -118,18 +122,33 @@ pub(crate) fn install_notifying_filter(filter: &[seccompiler::sock_filter]) -> i
     };
     // The first flag, from Linux 5.19, keeps signals from interrupting a call that is being looked at.
     let descriptor = install(libc::SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV).or_else(|_| install(0))?;
-    // SAFETY: the kernel has just made this descriptor for us.
-    Ok(unsafe { OwnedFd::from_raw_fd(descriptor as RawFd) })
+    // From Linux 6.6, this has the caller and the listener take turns on one core, which is several times as quick.
+    // SAFETY: the request takes only a number, and the kernel has just made this descriptor for us.
+    unsafe {
+        libc::ioctl(
+            descriptor as RawFd,
+            SECCOMP_IOCTL_NOTIF_SET_FLAGS as _,
+            SECCOMP_USER_NOTIF_FD_SYNC_WAKE_UP,
+        );
+        Ok(OwnedFd::from_raw_fd(descriptor as RawFd))
+    }
 }
 
-/// Shows the next held system call to `look`, and then lets it go on.
-pub(crate) fn observe_call(listener: BorrowedFd<'_>, look: impl FnOnce(&libc::seccomp_notif)) -> io::Result<()> {
+/// Shows the next held system call to `look`, which returns whether it has carried the call out. If not, the call goes on.
+pub(crate) fn observe_call(
+    listener: BorrowedFd<'_>,
+    look: impl FnOnce(&libc::seccomp_notif) -> bool,
+) -> io::Result<()> {
     // SAFETY: all zeroes is a valid `seccomp_notif`, and the kernel demands it.
     let mut call: libc::seccomp_notif = unsafe { std::mem::zeroed() };
     // SAFETY: this request writes one `seccomp_notif`.
     checked(unsafe { libc::ioctl(listener.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_RECV, &raw mut call) })?;
-    look(&call);
-    let flags = libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32;
+    let is_done = look(&call);
+    let flags = if is_done {
+        0
+    } else {
+        libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32
+    };
     let mut reply = libc::seccomp_notif_resp {
         id: call.id,
         val: 0,

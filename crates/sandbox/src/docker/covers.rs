@@ -50,6 +50,10 @@ impl Covers {
                 .into_iter()
                 .filter(|sighting| !sighting.is_share)
             {
+                // The host's own folder would let writes round the layer.
+                if *mount == Mount::Writable && sighting.is_held {
+                    continue;
+                }
                 let is_writable = *mount == Mount::Writable && sighting.may_be_writable;
                 let cover = bollard::models::Mount {
                     typ: Some(if source.is_some() {

@@ -11,6 +11,7 @@ use bollard::Docker;
 use bollard::errors::Error;
 use bollard::models::{ContainerCreateBody, SystemVersion};
 use bollard::query_parameters::{CreateContainerOptions, RemoveContainerOptions};
+use futures_util::StreamExt;
 use tokio::runtime::{Builder, Runtime};
 
 /// How long the engine has to begin its reply; a busy one queues requests.
@@ -111,6 +112,16 @@ impl Engine {
             Ok(found) => found.state.is_none_or(|state| state.running != Some(false)),
             Err(error) => status(&error) != Some(404),
         }
+    }
+
+    /// Makes a container, waits for it and removes it. It is an error if it fails.
+    pub(super) async fn run_to_its_end(&self, name: &str, body: ContainerCreateBody) -> Result<()> {
+        let id = self.create(name, body).await?;
+        self.start_container(&id, None).await.plainly()?;
+        let outcome = self.wait_container(&id, None).next().await;
+        self.remove_container(&id).await?;
+        outcome.context("the Docker engine has gone")?.plainly()?;
+        Ok(())
     }
 
     /// Removes its anonymous volumes too. A container that is gone already is no error.

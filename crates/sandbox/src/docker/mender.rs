@@ -5,9 +5,8 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use bollard::models::{ContainerCreateBody, HostConfig, Mount, MountType};
-use futures_util::StreamExt;
 
 use super::covers::private_folder;
 use super::engine::{self, Engine, Plainly, texts};
@@ -55,16 +54,7 @@ impl ContainerMender {
             }),
             ..Default::default()
         };
-        let id = engine.create(&self.labels.name("mender"), body).await?;
-        engine.start_container(&id, None).await.plainly()?;
-        let outcome = engine
-            .wait_container(&id, None)
-            .next()
-            .await
-            .context("the Docker engine has gone")?;
-        engine.remove_container(&id).await?;
-        outcome.plainly()?;
-        Ok(())
+        engine.run_to_its_end(&self.labels.name("mender"), body).await
     }
 }
 

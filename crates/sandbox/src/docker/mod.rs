@@ -13,6 +13,7 @@ mod limiting;
 mod mender;
 mod network;
 mod options;
+mod overlays;
 mod pull;
 mod relay;
 mod shared_daemon;
@@ -33,6 +34,7 @@ use self::leftovers::RunLabels;
 use self::network::Network;
 pub use self::network::PROXY_PORT;
 pub use self::options::{ContainerOptions, FindLogin, RegistryLogin, SidecarOptions};
+pub(crate) use self::overlays::{RECLAIMER_ARGUMENT, give_to_owner};
 pub use self::shared_daemon::SharedDaemon;
 use self::sidecar::Sidecar;
 pub use self::sidecar_proxy::{Conversation, SidecarPlace, SidecarProxy};
@@ -72,6 +74,7 @@ impl<Proxy: SidecarProxy> Backend<Proxy> for Docker {
                 status = signals.interruption() => return Ok(status),
             };
             let labels = RunLabels::new();
+            workload.announce(&labels)?;
             let confined = self.confine(engine, &labels, &proxy_image, &workload, proxy, &mut signals);
             let (status, _) = tokio::join!(confined, leftovers::sweep(engine));
             if let Err(error) = leftovers::remove_run(engine, &labels.id).await {
@@ -79,7 +82,8 @@ impl<Proxy: SidecarProxy> Backend<Proxy> for Docker {
                     "cannot clean up; run `crackbox gc`: {error:#}"
                 )));
             }
-            status
+            let finished = workload.finish(engine, &labels, &proxy_image).await;
+            status.and_then(|status| finished.map(|()| status))
         })?;
         Ok(Ending::Exited(status))
     }
@@ -134,7 +138,7 @@ impl Docker {
 /// What the command of `spec` would see of the folders that `options` share, and why, as lines of text.
 pub fn show_view(spec: &Spec, options: &ContainerOptions) -> Result<String> {
     let (_, prepared) = volumes::Volumes::new(&options.volumes, spec)?;
-    Ok(crate::view::describe(&prepared))
+    Ok(crate::view::describe(&prepared) + &crate::oversight::describe(spec, &prepared)?)
 }
 
 /// Builds the image of this executable unless the engine has it, and returns its name: `tag`, if one is given.

@@ -92,6 +92,7 @@ impl Tenant {
 impl Backend<&Registration> for &mut Tenant {
     fn run(self, spec: &Spec, registration: &Registration) -> Result<Ending> {
         let workload = Workload::new(spec, &self.options)?;
+        workload.announce(&self.labels)?;
         let status = self.connection.block_on(async |engine| {
             let container = workload
                 .create(engine, &self.labels, &self.network, registration.address)
@@ -108,7 +109,9 @@ impl Backend<&Registration> for &mut Tenant {
                 address: registration.address,
             };
             escort.run(&mut self.signals).await
-        })?;
-        Ok(Ending::Exited(status))
+        });
+        self.connection
+            .block_on(async |engine| workload.finish(engine, &self.labels, &self.own_image).await)?;
+        Ok(Ending::Exited(status?))
     }
 }

@@ -26,12 +26,15 @@ struct Share {
     source: PathBuf,
     target: PathBuf,
     is_writable: bool,
+    /// Whether its writes go to a layer.
+    is_held: bool,
 }
 
 /// One of the paths at which the container sees a path of the host.
 pub(super) struct Sighting {
     pub(super) target: PathBuf,
     pub(super) may_be_writable: bool,
+    pub(super) is_held: bool,
     /// Whether it is a share itself, and not something in one.
     pub(super) is_share: bool,
 }
@@ -82,6 +85,27 @@ impl Volumes {
         Ok((volumes, prepared))
     }
 
+    /// The source and the target of each share that the container can write to.
+    pub(super) fn writable_shares(&self) -> Vec<(PathBuf, PathBuf)> {
+        let writable = self.shares.iter().filter(|share| share.is_writable);
+        writable
+            .map(|share| (share.source.clone(), share.target.clone()))
+            .collect()
+    }
+
+    /// For a writable share that is mounted in another way. Nothing in it is then bound writable either.
+    pub(super) fn unbind(&mut self, source: &Path) {
+        for share in self
+            .shares
+            .iter_mut()
+            .filter(|share| share.is_writable && share.source == source)
+        {
+            let start = format!("{}:{}:", share.source.display(), share.target.display());
+            self.binds.retain(|bind| !bind.starts_with(&start));
+            share.is_held = true;
+        }
+    }
+
     pub(super) fn sightings(&self, path: &Path) -> Vec<Sighting> {
         let mut sightings = Vec::new();
         for share in &self.shares {
@@ -99,6 +123,7 @@ impl Volumes {
                     is_share: target == share.target,
                     target,
                     may_be_writable: share.is_writable,
+                    is_held: share.is_held,
                 });
             }
         }
@@ -139,6 +164,7 @@ impl Volumes {
             source,
             target: target.into(),
             is_writable,
+            is_held: false,
         });
         Ok(())
     }

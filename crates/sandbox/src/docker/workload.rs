@@ -6,21 +6,23 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use base64::Engine as _;
 use base64::prelude::BASE64_STANDARD;
-use bollard::models::{ContainerCreateBody, HostConfig, NetworkingConfig};
+use bollard::models::{ContainerCreateBody, HostConfig, Mount, NetworkingConfig};
 use bollard::query_parameters::UploadToContainerOptions;
 
 use super::attach::{self, Signals};
 use super::covers::Covers;
 use super::engine::{Engine, Plainly, texts};
 use super::image;
-use super::leftovers::RunLabels;
+use super::leftovers::{self, RunLabels};
 #[cfg(target_os = "linux")]
 use super::mender::ContainerMender;
 use super::network::{Network, PROXY_PORT, endpoint_at};
 use super::options::ContainerOptions;
+use super::overlays;
 use super::relay;
 use super::volumes::Volumes;
 use crate::environment::Environment;
+use crate::oversight::{Means, Oversight};
 use crate::publish::HostPorts;
 use crate::spec::Spec;
 use crate::trust::{self, BUNDLE_PATH, JAVA_STORE_PATH, OWN_FOLDER};
@@ -48,6 +50,9 @@ pub(super) struct Workload<'a> {
     volumes: Volumes,
     prepared: Prepared,
     covers: Covers,
+    oversight: Oversight,
+    /// The mounts of the shares whose writes are held.
+    overlays: Vec<Mount>,
 }
 
 impl<'a> Workload<'a> {
@@ -58,9 +63,12 @@ impl<'a> Workload<'a> {
             "standard input is not a terminal; leave out -t"
         );
 
-        let (volumes, mut prepared) = Volumes::new(&options.volumes, spec)?;
+        let (mut volumes, mut prepared) = Volumes::new(&options.volumes, spec)?;
+        overlays::check(&volumes, spec.holding)?;
         prepared.make_ready(spec)?;
         prepared.notices().into_iter().for_each(spec.tell);
+        let oversight = Oversight::begin(spec, &mut prepared, Means::OnlyLayers)?;
+        let overlays = overlays::mounts(&mut volumes, &oversight.layers)?;
         Ok(Self {
             spec,
             ports: relay::bind(spec, options)?,
@@ -68,7 +76,28 @@ impl<'a> Workload<'a> {
             covers: Covers::new(&prepared.view, &volumes)?,
             volumes,
             prepared,
+            oversight,
+            overlays,
         })
+    }
+
+    /// To be called before the container is made, so that it can be found and ended after a crash.
+    pub(super) fn announce(&self, labels: &RunLabels) -> Result<()> {
+        if self.overlays.is_empty() {
+            return Ok(());
+        }
+        self.spec.hold.set_container(Some(&labels.id))
+    }
+
+    /// To be called when the command has ended.
+    pub(super) async fn finish(&self, engine: &Engine, labels: &RunLabels, own_image: &str) -> Result<()> {
+        self.oversight.finish(self.spec.tell);
+        if self.overlays.is_empty() {
+            return Ok(());
+        }
+        leftovers::remove_run(engine, &labels.id).await?;
+        overlays::reclaim(engine, own_image, &self.spec.hold.folder()?).await?;
+        self.spec.hold.set_container(None)
     }
 
     /// Starts the container that `create` made, and keeps its view true until it ends. `own_image` is one of this crackbox.
@@ -81,7 +110,7 @@ impl<'a> Workload<'a> {
         own_image: &str,
         signals: &mut Signals,
     ) -> Result<u8> {
-        let watcher = Watcher::new(self.prepared.view.clone(), self.spec.secrets.clone())?;
+        let watcher = Watcher::new(self.prepared.view.clone(), None, self.spec.secrets.clone())?;
         let mender = ContainerMender {
             container: container.into(),
             image: own_image.into(),
@@ -172,7 +201,7 @@ impl<'a> Workload<'a> {
                 // As PID 1, a command with no handler would ignore Ctrl-C.
                 init: Some(true),
                 binds: Some(binds),
-                mounts: Some(self.covers.mounts.clone()),
+                mounts: Some([&self.overlays[..], &self.covers.mounts].concat()),
                 memory: self.spec.limits.memory.map(u64::cast_signed),
                 pids_limit: super::limiting::pids_limit(&self.spec.limits),
                 nano_cpus: options.nano_cpus,
@@ -242,8 +271,14 @@ impl<'a> Workload<'a> {
         let copied = engine
             .upload_to_container(id, Some(options), bollard::body_full(archive.into_inner()?.into()))
             .await;
+        // This is the first time that the engine mounts the volumes.
+        let advice = if self.overlays.is_empty() {
+            String::new()
+        } else {
+            format!("; {}", overlays::ADVICE)
+        };
         copied
             .plainly()
-            .context("cannot copy the certificates into the container")
+            .with_context(|| format!("cannot copy the certificates into the container{advice}"))
     }
 }

@@ -8,9 +8,11 @@ use nix::unistd::Pid;
 
 use super::channel::{Channel, ready};
 use super::mending::{News, Request};
+use super::moves::{Moves, Outcome};
 use super::network::Network;
 use super::remounter::Remounter;
 use super::seccomp::{self, Call};
+use crate::stored_path::StoredPath;
 use crate::sys;
 
 pub(super) struct Attendant<'a> {
@@ -20,6 +22,7 @@ pub(super) struct Attendant<'a> {
     pub(super) supervisor: &'a Channel,
     pub(super) watcher: Channel,
     pub(super) remounter: Remounter,
+    pub(super) moves: Moves,
     pub(super) has_told_of_shedding: bool,
 }
 
@@ -37,16 +40,20 @@ impl Attendant<'_> {
                     self.obey_watcher()?;
                 }
                 _ => {
-                    let mut outcome = Ok(());
+                    let mut outcome = Ok(false);
                     // It fails if the caller has gone meanwhile.
-                    let _ = sys::observe_call(source, |call| outcome = self.see(seccomp::understand(call)));
+                    let _ = sys::observe_call(source, |call| {
+                        outcome = self.see(seccomp::understand(call));
+                        matches!(outcome, Ok(true))
+                    });
                     outcome?;
                 }
             }
         }
     }
 
-    fn see(&mut self, call: Call) -> Result<()> {
+    /// Returns whether the call has been carried out.
+    fn see(&mut self, call: Call) -> Result<bool> {
         match call {
             Call::DialsPort(port) if self.opens_ports => {
                 // A port that cannot be opened refuses the connection.
@@ -57,9 +64,19 @@ impl Attendant<'_> {
                 while self.obey_watcher()? {}
             }
             Call::MayShedMounts => self.tell_of_shedding()?,
+            Call::Moves(call) => match self.moves.prepare(&call, &mut self.remounter) {
+                Outcome::Done => return Ok(true),
+                Outcome::Proceeds(lifted) if lifted.is_empty() => self.moves.note_going_on(),
+                Outcome::Proceeds(lifted) => {
+                    self.watcher
+                        .send(&News::HoldsMove(lifted.into_iter().map(StoredPath).collect()))?;
+                    while self.obey_watcher()? {}
+                    self.moves.note_going_on();
+                }
+            },
             _ => {}
         }
-        Ok(())
+        Ok(false)
     }
 
     fn tell_of_shedding(&mut self) -> Result<()> {
@@ -69,7 +86,7 @@ impl Attendant<'_> {
         Ok(())
     }
 
-    /// Returns whether a `connect` that is held must stay so.
+    /// Returns whether a call that is held must stay so.
     fn obey_watcher(&mut self) -> Result<bool> {
         match self.watcher.receive()?.context("the watch on the files has ended")? {
             (Request::PutBack, covers) => {
@@ -77,10 +94,27 @@ impl Attendant<'_> {
                     .context("too many open files")
                     .and_then(|file| self.remounter.put_back(file.into()));
                 self.watcher
-                    .send(&News::PutBack(outcome.map_err(|error| format!("{error:#}"))))?;
+                    .send(&News::Outcome(outcome.map_err(|error| format!("{error:#}"))))?;
                 Ok(true)
             }
-            (Request::ReleaseConnect, _) => Ok(false),
+            (Request::Lend { copy, now, path }, _) => {
+                self.moves.note_lent(&path);
+                let outcome = self.remounter.lend(&copy, &now);
+                self.watcher
+                    .send(&News::Outcome(outcome.map_err(|error| error.to_string())))?;
+                Ok(true)
+            }
+            (Request::PauseCalls, _) => {
+                self.moves.wait_for_the_last();
+                self.watcher.send(&News::Outcome(Ok(())))?;
+                while self.obey_watcher()? {}
+                Ok(true)
+            }
+            (Request::Identify(path), _) => {
+                self.watcher.send(&News::Identified(self.remounter.identify(&path)))?;
+                Ok(true)
+            }
+            (Request::ReleaseCall | Request::ResumeCalls, _) => Ok(false),
             (Request::EndRun, _) => {
                 kill(self.init, Signal::SIGKILL)?;
                 Ok(false)

@@ -15,7 +15,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::limits::Reached;
 
-const MAX_MESSAGE: usize = 32 * 1024;
+/// It has room for three paths of any length, with every byte escaped.
+const MAX_MESSAGE: usize = 48 * 1024;
 
 pub(super) struct Channel(OwnedFd);
 

@@ -12,11 +12,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use rustix::fs::{Mode, OFlags};
 
+use crate::autorun::{Watchlist, divide};
 use crate::git::repository::Repository;
 use crate::git::{read_small_file, write_back};
-use crate::notice::{Notice, Tell};
+use crate::notice::Notice;
+use crate::spec::{Holding, Spec};
 use crate::stand_in::StandIn;
-use crate::survey::paths::{open_regular, open_without_links};
+use crate::unfollowed::{open_regular, open_without_links};
 use crate::view::{Duty, Mount, View};
 
 pub(super) const FOLDER: &str = "/run/crackbox/drafts";
@@ -74,11 +76,11 @@ impl Drafts {
     }
 
     /// `folder` is the sandbox's [`FOLDER`].
-    pub(super) fn carry_over(&self, folder: &OwnedFd, tell: Tell<'_>) {
+    pub(super) fn carry_over(&self, folder: &OwnedFd, spec: &Spec) {
         for (number, draft) in self.0.iter().enumerate() {
             let edited = format!("/proc/self/fd/{}/{number}", folder.as_raw_fd());
-            if let Err(error) = draft.carry_over(edited.as_ref()) {
-                tell(Notice::Problem(format!(
+            if let Err(error) = draft.carry_over(edited.as_ref(), spec) {
+                (spec.tell)(Notice::Problem(format!(
                     "the command's changes to {} did not land: {error:#}",
                     draft.path.display()
                 )));
@@ -88,7 +90,7 @@ impl Drafts {
 }
 
 impl Draft {
-    fn carry_over(&self, edited: &Path) -> Result<()> {
+    fn carry_over(&self, edited: &Path, spec: &Spec) -> Result<()> {
         let (file, about) = open_regular(edited).context("it removed them")?;
         // The folder's size bounds a file, unless that has holes.
         let mut text = Vec::new();
@@ -97,6 +99,23 @@ impl Draft {
             return Ok(());
         }
         let merged = write_back::merge(&self.real, &self.shown.content, &text);
+        let landing = match spec.holding {
+            Holding::Nothing => merged.clone(),
+            Holding::WhatWouldRun => divide(&self.real, &merged, &self.path, &Watchlist::default()).safe_text,
+            Holding::Everything => self.real.clone(),
+        };
+        if landing != merged {
+            spec.hold
+                .keep(&self.path, Some(&landing), Some(&merged), self.shown.mode)?;
+        }
+        if landing == self.real {
+            Ok(())
+        } else {
+            self.land(&landing)
+        }
+    }
+
+    fn land(&self, text: &[u8]) -> Result<()> {
         let folder = open_without_links(
             self.path.parent().unwrap_or(&self.path),
             OFlags::PATH | OFlags::DIRECTORY,
@@ -109,7 +128,7 @@ impl Draft {
                 flags,
                 Mode::from_raw_mode(self.shown.mode),
             )?);
-            file.write_all(&merged)?;
+            file.write_all(text)?;
             file.sync_all()
         };
         // This is git's own lock, which is then renamed into place.

@@ -13,9 +13,11 @@ use rustix::process::{Signal, getegid, geteuid, set_parent_process_death_signal}
 use super::attendant::Attendant;
 use super::blueprint::Blueprint;
 use super::channel::{Channel, Order, Report};
-use super::init;
+use super::moves::Moves;
 use super::network::Network;
 use super::remounter::{self, Remounter};
+use super::{init, janitor};
+use crate::docker::{RECLAIMER_ARGUMENT, give_to_owner};
 use crate::publish::multiplex::{self, RELAY_ARGUMENT};
 use crate::sys;
 use crate::watch::MENDER_ARGUMENT;
@@ -38,12 +40,16 @@ pub fn enter_if_helper() -> Option<ExitCode> {
     let mut arguments = std::env::args_os().skip(1);
     let role = arguments.next()?;
     let operand = arguments.next()?;
-    if role == MENDER_ARGUMENT {
-        return Some(status_of(remounter::mend_container(operand.as_ref())));
-    }
-    if role == RELAY_ARGUMENT {
-        let address = operand.to_str()?.parse().ok()?;
-        return Some(status_of(multiplex::serve_standard_streams(address)));
+    match role.to_str()? {
+        MENDER_ARGUMENT => return Some(status_of(remounter::mend_container(operand.as_ref()))),
+        RECLAIMER_ARGUMENT => return Some(status_of(give_to_owner(operand.as_ref()))),
+        RELAY_ARGUMENT => {
+            return Some(status_of(multiplex::serve_standard_streams(
+                operand.to_str()?.parse().ok()?,
+            )));
+        }
+        janitor::ARGUMENT => return Some(status_of(janitor::wait_and_tidy(operand.as_ref()))),
+        _ => {}
     }
     if role != ARGUMENT {
         return None;
@@ -101,6 +107,7 @@ fn build_and_stay(supervisor: &Channel) -> Result<()> {
             supervisor,
             watcher: watcher.into(),
             remounter: Remounter::new(mounts),
+            moves: Moves::new(&blueprint.layout)?,
             has_told_of_shedding: false,
         };
         attended = attendant.attend(calls, &to_init);

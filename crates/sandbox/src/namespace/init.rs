@@ -50,7 +50,7 @@ pub(super) fn run(
     }
     give_up_privileges().context("cannot give up privileges")?;
     seccomp::deny_ways_out().context("cannot filter system calls")?;
-    match seccomp::watch_calls() {
+    match seccomp::watch_calls(blueprint.layout.held_moves) {
         Ok(calls) => gateway.send_with(&(), calls)?,
         Err(error) if blueprint.network.any_port => {
             return Err(error.context("cannot watch for ports; name each port instead of `:*`"));

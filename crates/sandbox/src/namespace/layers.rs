@@ -15,8 +15,8 @@ use rustix::mount::{MountFlags, MoveMountFlags, mount, move_mount, open_tree};
 
 use super::mount_calls::{AS_COPY, Limits, READ_ONLY, attach, copy, is_out_of_reach, locate, remount, tmpfs};
 use super::staging::{self, Staging};
-use crate::survey::paths::open_without_links;
 use crate::sys;
+use crate::unfollowed::open_without_links;
 use crate::view::Mount;
 
 pub(super) const INERT: Limits = Limits::MOUNT_ATTR_NOSUID.union(Limits::MOUNT_ATTR_NODEV);

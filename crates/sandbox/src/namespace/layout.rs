@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::drafts::Drafts;
 use super::network_plan::GATEWAY;
+use super::seccomp::HeldMoves;
+use crate::changes::{Layer, Ledger};
+use crate::oversight::Oversight;
 use crate::spec::Roots;
 use crate::stand_in::StandIn;
 use crate::survey::facts::Why;
@@ -27,6 +30,11 @@ pub(super) struct Layout {
     /// The entries, such as `/dev`, that init needs before it can lay the others.
     pub(super) own_folders: Vec<OsString>,
     pub(super) pins: Vec<OsString>,
+    /// The folders whose writes go to a layer.
+    pub(super) held: Vec<(OsString, Layer)>,
+    /// The files and folders that a tool would run, each with the copy that the command has in its place.
+    pub(super) protected: Vec<(OsString, OsString)>,
+    pub(super) held_moves: HeldMoves,
     pub(super) own_files: Vec<OwnFile>,
     /// The name and the content of each file that is made for git.
     pub(super) git_files: Vec<(String, Vec<u8>)>,
@@ -45,7 +53,13 @@ pub(super) struct OwnFile {
 }
 
 impl Layout {
-    pub(super) fn new(prepared: &Prepared, drafts: &Drafts, roots: &Roots, authority_pem: &str) -> Result<Self> {
+    pub(super) fn new(
+        prepared: &Prepared,
+        oversight: &Oversight,
+        drafts: &Drafts,
+        roots: &Roots,
+        authority_pem: &str,
+    ) -> Result<Self> {
         let entries = &prepared.view.entries;
         let paths_for = |why| {
             entries
@@ -65,6 +79,22 @@ impl Layout {
             entries: mounts,
             own_folders: paths_for(Why::Own).collect(),
             pins: prepared.view.pins.iter().map(Into::into).collect(),
+            held: oversight
+                .layers
+                .iter()
+                .map(|(folder, layer)| (folder.into(), layer.clone()))
+                .collect(),
+            protected: oversight
+                .ledger
+                .iter()
+                .flat_map(Ledger::lent)
+                .map(|(path, copy)| (path.into(), copy.into()))
+                .collect(),
+            held_moves: match oversight.ledger {
+                Some(_) => HeldMoves::RenamesAndRemovals,
+                None if oversight.layers.is_empty() => HeldMoves::None,
+                None => HeldMoves::Renames,
+            },
             own_files: own_files(roots, authority_pem),
             git_files: prepared.git_files(),
             drafts: drafts.contents(),

@@ -9,7 +9,9 @@ mod blueprint;
 mod channel;
 mod drafts;
 mod gateway;
+mod holding;
 mod init;
+mod janitor;
 mod job;
 mod layers;
 mod layout;
@@ -18,6 +20,7 @@ mod local_proxy;
 mod mending;
 mod mount_calls;
 mod mounts;
+mod moves;
 mod netlink;
 mod network;
 mod network_plan;
@@ -34,6 +37,7 @@ use self::blueprint::Blueprint;
 use self::channel::Channel;
 use self::drafts::Drafts;
 pub use self::gateway::enter_if_helper;
+use self::janitor::Janitor;
 pub use self::job::{block_signals, die_of};
 use self::layout::Layout;
 use self::limiting::Cgroup;
@@ -48,6 +52,7 @@ use crate::backend::Backend;
 use crate::ending::Ending;
 use crate::environment::Environment;
 use crate::notice::Notice;
+use crate::oversight::{self, Means, Oversight};
 use crate::spec::Spec;
 use crate::survey::Ground;
 use crate::view;
@@ -83,11 +88,21 @@ impl<Proxy: LocalProxy> Backend<&Proxy> for Namespaces {
             (spec.tell)(Notice::Remark(format!("withheld {names} (--env NAME passes one)")));
         }
         prepared.notices().into_iter().for_each(spec.tell);
+        let mut oversight = Oversight::begin(spec, &mut prepared, Means::LendsFiles)?;
+        let _janitor = oversight
+            .ledger
+            .as_ref()
+            .map(|_| Janitor::start(&spec.hold))
+            .transpose()?;
+        if !oversight.layers.is_empty() {
+            // An overlay is another file system, at whose edge git would stop looking for the repository.
+            environment.set("GIT_DISCOVERY_ACROSS_FILESYSTEM", "1");
+        }
         let drafts = Drafts::of(&prepared.view, &prepared.repositories);
         let blueprint = Blueprint {
             command: spec.masked_command(),
             variables: environment.variables.into_iter().collect(),
-            layout: Layout::new(&prepared, &drafts, &spec.roots, proxy.authority_pem())?,
+            layout: Layout::new(&prepared, &oversight, &drafts, &spec.roots, proxy.authority_pem())?,
             network,
             limits: spec.limits,
             cgroup: cgroup.as_ref().map(|cgroup| cgroup.folder().into()),
@@ -96,8 +111,8 @@ impl<Proxy: LocalProxy> Backend<&Proxy> for Namespaces {
 
         let (to_gateway, to_watcher) = Channel::pair()?;
         let saving = Saving::of(&prepared.view);
-        let watcher = Watcher::new(prepared.view, spec.secrets.clone())?;
-        let watching = watcher.start(GatewayMender::new(to_gateway, drafts.links()))?;
+        let watcher = Watcher::new(prepared.view, oversight.ledger.take(), spec.secrets.clone())?;
+        let watching = watcher.start(GatewayMender::new(to_gateway, drafts.links(), spec.secrets.clone()))?;
         let mut supervisor = self.0;
         supervisor.publisher = publisher;
         supervisor.saving = saving;
@@ -106,14 +121,17 @@ impl<Proxy: LocalProxy> Backend<&Proxy> for Namespaces {
         let drafts_folder = supervisor.end();
         saving.finish(spec.tell);
         if let Some(folder) = drafts_folder {
-            drafts.carry_over(&folder, spec.tell);
+            drafts.carry_over(&folder, spec);
         }
-        watching.finish(spec.tell)?;
+        let watched = watching.finish(spec.tell);
+        oversight.finish(spec.tell);
+        watched?;
         ending
     }
 }
 
 /// What the command of `spec` would see of the files, and why, as lines of text.
 pub fn show_view(spec: &Spec) -> Result<String> {
-    Ok(view::describe(&view::prepare(spec, Ground::Host)?))
+    let prepared = view::prepare(spec, Ground::Host)?;
+    Ok(view::describe(&prepared) + &oversight::describe(spec, &prepared)?)
 }

@@ -11,8 +11,8 @@ use rustix::fs::OFlags;
 pub(super) use rustix::mount::MountAttrFlags as Limits;
 use rustix::mount::{MountFlags, MoveMountFlags, OpenTreeFlags, mount, move_mount, open_tree};
 
-use crate::survey::paths::open_without_links;
 use crate::sys;
+use crate::unfollowed::open_without_links;
 
 pub(super) const READ_ONLY: Limits = Limits::MOUNT_ATTR_RDONLY;
 /// Makes `open_tree` copy the mounts at a path, and of a link the link itself.

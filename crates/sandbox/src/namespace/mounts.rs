@@ -11,11 +11,11 @@ use anyhow::{Context, Result};
 use rustix::fs::CWD;
 use rustix::mount::{MountFlags, MountPropagationFlags, mount, mount_change};
 
-use super::drafts;
 use super::layers::{self, INERT, Layers};
 use super::layout::Layout;
 use super::mount_calls::{READ_ONLY, attach, copy, locate, remount, tmpfs};
 use super::staging::Staging;
+use super::{drafts, holding};
 use crate::sys;
 use crate::trust::{self, BUNDLE_PATH, JAVA_STORE_PATH, NSS_FILE, OWN_FOLDER};
 use crate::view::Mount;
@@ -41,6 +41,11 @@ const DEVICE_LINKS: [(&str, &str); 5] = [
 pub(super) fn build(layout: &Layout) -> Result<()> {
     // Nothing that the host mounts later shows up, writable, in here.
     mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC).context("cannot mount")?;
+    // These come first, so that the view takes the overlays for the host's folders.
+    for (folder, layer) in &layout.held {
+        holding::lay_overlay(folder.as_ref(), layer)?;
+    }
+    let loans = holding::take_loans(&layout.protected)?;
     let entries: BTreeMap<_, _> = layout
         .entries
         .iter()
@@ -72,6 +77,7 @@ pub(super) fn build(layout: &Layout) -> Result<()> {
     layers.lay(&mut Staging::new(STAGING), |path| {
         layout.own_folders.iter().any(|own| path == own)
     })?;
+    holding::lay_loans(loans)?;
     tmpfs(STAGING.as_ref(), c"mode=755,size=4k")?;
     write_nss_database(layout).context("cannot make the NSS database")?;
     replace_host_files(layout).context("cannot replace files in /etc")?;

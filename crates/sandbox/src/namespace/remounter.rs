@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Seek};
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -10,6 +11,7 @@ use nix::sched::{CloneFlags, setns, unshare};
 use rustix::fs::FileType;
 use rustix::mount::{MountPropagationFlags, mount_change};
 
+use super::holding;
 use super::mount_calls::{READ_ONLY, attach, copy, is_out_of_reach, locate, tmpfs};
 use super::staging::Staging;
 use crate::view::Mount;
@@ -46,13 +48,44 @@ impl Remounter {
         Ok(())
     }
 
+    /// Mounts the host's `source`, writable, at `path`. It is no error if the command has taken that away.
+    pub(super) fn lend(&mut self, source: &Path, path: &Path) -> io::Result<()> {
+        self.enter_own()?;
+        let tree = holding::loan(source)?;
+        self.enter_sandbox()?;
+        match locate(path).and_then(|place| attach(&tree, &place)) {
+            Err(error)
+                if is_out_of_reach(&error) || matches!(error.raw_os_error(), Some(libc::ELOOP | libc::EINVAL)) =>
+            {
+                Ok(())
+            }
+            attached => attached,
+        }
+    }
+
+    /// The device and the number of what the command sees at `path`.
+    pub(super) fn identify(&mut self, path: &Path) -> Option<(u64, u64)> {
+        self.enter_sandbox().ok()?;
+        let about = File::from(locate(path).ok()?).metadata().ok()?;
+        Some((about.dev(), about.ino()))
+    }
+
+    /// From then on, this process sees the files as the command does.
+    pub(super) fn enter_sandbox(&mut self) -> io::Result<()> {
+        // Its own namespace must be a copy of the host's, so it is made before that is left.
+        if self.own.is_none() {
+            self.enter_own()?;
+        }
+        Ok(setns(&self.sandbox, CloneFlags::CLONE_NEWNS)?)
+    }
+
     fn cover(&mut self, path: &Path, mount: &Mount) -> io::Result<()> {
         self.enter_own()?;
         let stand_in = match mount {
             Mount::ReadOnly => None,
             _ => Some(self.staging.tree(mount)?),
         };
-        setns(&self.sandbox, CloneFlags::CLONE_NEWNS)?;
+        self.enter_sandbox()?;
         let place = match locate(path) {
             Err(error) if is_out_of_reach(&error) || error.raw_os_error() == Some(libc::ELOOP) => return Ok(()),
             located => located?,

@@ -16,7 +16,7 @@ use rustix::fs::OFlags;
 use tempfile::NamedTempFile;
 
 use crate::notice::{Notice, Tell};
-use crate::survey::paths::{open_regular, open_without_links};
+use crate::unfollowed::{open_regular, open_without_links};
 use crate::view::{Mount, View};
 
 /// For this long at most, the host has a token that the command has spent.

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::io::IoSliceMut;
 use std::net::IpAddr;
 use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 
 use anyhow::Result;
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
@@ -12,18 +14,56 @@ use seccompiler::{
     BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter, SeccompRule,
 };
 
+use serde::{Deserialize, Serialize};
+
 use crate::sys;
 
 /// The x32 ABI passes for x86-64, with this bit in its numbers and a number of its own for `ioctl`.
 const X32: i64 = 0x4000_0000;
 const X32_IOCTL: i64 = X32 | 514;
+/// Newer architectures have only the calls that take a folder.
+#[cfg(target_arch = "x86_64")]
+const PLAIN_RENAMES: [i64; 1] = [libc::SYS_rename];
+#[cfg(target_arch = "x86_64")]
+const PLAIN_REMOVALS: [i64; 2] = [libc::SYS_unlink, libc::SYS_rmdir];
+#[cfg(not(target_arch = "x86_64"))]
+const PLAIN_RENAMES: [i64; 0] = [];
+#[cfg(not(target_arch = "x86_64"))]
+const PLAIN_REMOVALS: [i64; 0] = [];
+const PAGE_SIZE: usize = 4096;
 
 pub(super) enum Call {
     /// It is bound for this port of the gateway.
     DialsPort(u16),
     ConnectsByPath,
     MayShedMounts,
+    Moves(Move),
     Other,
+}
+
+/// A rename, or a removal.
+pub(super) struct Move {
+    pub(super) process: u32,
+    pub(super) from: Operand,
+    pub(super) to: Option<Operand>,
+    pub(super) is_rename: bool,
+    /// Whether it has no flag that changes what a rename does.
+    pub(super) is_plain: bool,
+    pub(super) swaps: bool,
+}
+
+pub(super) struct Operand {
+    /// The caller's descriptor that a relative path starts from.
+    pub(super) folder: i32,
+    pub(super) path: PathBuf,
+}
+
+/// Which calls that move files are held. Each then takes some microseconds longer.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) enum HeldMoves {
+    None,
+    Renames,
+    RenamesAndRemovals,
 }
 
 /// A program of another architecture, such as 32-bit x86, is killed: these numbers would not hold for it.
@@ -71,7 +111,7 @@ pub(super) fn deny_choice_of_cgroup() -> Result<()> {
 }
 
 /// Holds some calls until [`sys::observe_call`] has seen them. None is refused.
-pub(super) fn watch_calls() -> Result<OwnedFd> {
+pub(super) fn watch_calls(moves: HeldMoves) -> Result<OwnedFd> {
     // With any but the first, a nested namespace can rid itself of the view's mounts.
     let held = [
         libc::SYS_connect,
@@ -83,6 +123,16 @@ pub(super) fn watch_calls() -> Result<OwnedFd> {
     if cfg!(target_arch = "x86_64") {
         rules.extend(held.map(|number| (number | X32, vec![])));
     }
+    if moves != HeldMoves::None {
+        let renames = [libc::SYS_renameat, libc::SYS_renameat2]
+            .into_iter()
+            .chain(PLAIN_RENAMES);
+        rules.extend(renames.map(|number| (number, vec![])));
+    }
+    if moves == HeldMoves::RenamesAndRemovals {
+        let removals = [libc::SYS_unlinkat].into_iter().chain(PLAIN_REMOVALS);
+        rules.extend(removals.map(|number| (number, vec![])));
+    }
     // seccompiler has no action for this, so another stands in.
     let mut program = compile(rules, SeccompAction::Trace(0))?;
     for step in program.iter_mut().filter(|step| step.k == libc::SECCOMP_RET_TRACE) {
@@ -93,9 +143,53 @@ pub(super) fn watch_calls() -> Result<OwnedFd> {
 
 /// What a held call is about to do. The command can change its arguments after this, so nothing may rest on it alone.
 pub(super) fn understand(call: &libc::seccomp_notif) -> Call {
-    if i64::from(call.data.nr) & !X32 != libc::SYS_connect {
-        return Call::MayShedMounts;
-    }
+    let [first, second, third, fourth, flags, _] = call.data.args;
+    let here = libc::AT_FDCWD as u64;
+    let (from, to, flags) = match i64::from(call.data.nr) & !X32 {
+        libc::SYS_connect => return understand_connect(call),
+        libc::SYS_renameat2 => ((first, second), Some((third, fourth)), flags as u32),
+        libc::SYS_renameat => ((first, second), Some((third, fourth)), 0),
+        libc::SYS_unlinkat => ((first, second), None, 0),
+        number if PLAIN_RENAMES.contains(&number) => ((here, first), Some((here, second)), 0),
+        number if PLAIN_REMOVALS.contains(&number) => ((here, first), None, 0),
+        _ => return Call::MayShedMounts,
+    };
+    let operand = |(folder, pointer): (u64, u64)| {
+        let path = path_at(call.pid, pointer as usize).filter(|path| path.file_name().is_some())?;
+        let folder = folder as i32;
+        Some(Operand { folder, path })
+    };
+    let Some(from) = operand(from) else { return Call::Other };
+    Call::Moves(Move {
+        process: call.pid,
+        from,
+        to: to.and_then(operand),
+        is_rename: to.is_some(),
+        is_plain: flags == 0,
+        swaps: flags == libc::RENAME_EXCHANGE,
+    })
+}
+
+/// The page after the one that it starts in may not exist, so that is read apart.
+fn path_at(process: u32, pointer: usize) -> Option<PathBuf> {
+    let mut bytes = [0; PAGE_SIZE];
+    let in_first_page = PAGE_SIZE - pointer % PAGE_SIZE;
+    let pieces = [
+        (pointer, in_first_page),
+        (pointer.checked_add(in_first_page)?, PAGE_SIZE - in_first_page),
+    ];
+    let pieces = pieces.map(|(base, len)| RemoteIoVec { base, len });
+    let length = process_vm_readv(
+        Pid::from_raw(process as i32),
+        &mut [IoSliceMut::new(&mut bytes)],
+        &pieces,
+    )
+    .ok()?;
+    let end = memchr::memchr(0, &bytes[..length])?;
+    Some(std::ffi::OsStr::from_bytes(&bytes[..end]).into())
+}
+
+fn understand_connect(call: &libc::seccomp_notif) -> Call {
     let [_, pointer, length, ..] = call.data.args;
     let mut address = [0; size_of::<libc::sockaddr_in6>()];
     let remote = RemoteIoVec {

@@ -6,10 +6,11 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::facts::{Need, Obstacle, Why};
-use super::paths::{is_the_users, open_regular};
+use super::paths::is_the_users;
 use crate::redact::{self, Redacted};
 use crate::spec::Secrets;
 use crate::stand_in::StandIn;
+use crate::unfollowed::open_regular;
 
 /// A larger file is read only while the allowance for large files lasts, and is hidden rather than copied.
 const MAX_ORDINARY: u64 = 1 << 20;

@@ -1,12 +1,10 @@
 //! Where the host's paths really lead.
 
 use std::collections::HashMap;
-use std::fs::{self, File};
+use std::fs;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
-
-use rustix::fs::{Mode, OFlags};
 
 use super::facts::{Place, Shape};
 
@@ -137,30 +135,6 @@ pub(crate) fn is_the_systems(path: &Path) -> bool {
 pub(crate) fn is_the_users(path: &Path) -> bool {
     path.symlink_metadata()
         .is_ok_and(|about| about.uid() == rustix::process::geteuid().as_raw())
-}
-
-/// Opens a regular file that a sandbox may have made, so not a link, and not a pipe that would keep us waiting.
-pub(crate) fn open_regular(path: &Path) -> io::Result<(File, fs::Metadata)> {
-    let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
-    let file = File::from(rustix::fs::open(path, flags, Mode::empty())?);
-    let about = file.metadata()?;
-    if !about.is_file() {
-        return Err(io::ErrorKind::InvalidInput.into());
-    }
-    Ok((file, about))
-}
-
-/// Fails if any step of the path is a link, which a sandbox could have put there since the path was resolved.
-#[cfg(target_os = "linux")]
-pub(crate) fn open_without_links(path: &Path, flags: OFlags) -> io::Result<std::os::fd::OwnedFd> {
-    use rustix::fs::{CWD, ResolveFlags, openat2};
-    Ok(openat2(
-        CWD,
-        path,
-        flags | OFlags::CLOEXEC,
-        Mode::empty(),
-        ResolveFlags::NO_SYMLINKS,
-    )?)
 }
 
 /// The folder in `HOME`, and the one that the system lists for the user, if that is another.

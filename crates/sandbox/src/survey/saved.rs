@@ -6,9 +6,9 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use super::facts::{Savable, Survey, Why};
-use super::paths::open_regular;
 use crate::places;
 use crate::stand_in::StandIn;
+use crate::unfollowed::open_regular;
 
 /// A larger file is no login, and stays a mount.
 const MAX_SIZE: u64 = 4 << 20;

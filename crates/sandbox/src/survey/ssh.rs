@@ -5,11 +5,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::facts::{Need, Shape, Why};
-use super::paths::open_regular;
 use super::surveyor::Surveyor;
 use crate::git::read_small_file;
 use crate::places::wildcards;
 use crate::stand_in::StandIn;
+use crate::unfollowed::open_regular;
 
 const SITE_FOLDER: &str = "/etc/ssh";
 /// Includes may form a circle, and each copy costs a mount.

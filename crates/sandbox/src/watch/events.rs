@@ -18,7 +18,7 @@ use crate::view::{Duty, View};
 
 /// A command that writes without pause must not keep us reading.
 const MAX_AT_ONCE: usize = 16_384;
-const LIMIT_ADVICE: &str =
+pub(super) const LIMIT_ADVICE: &str =
     "cannot watch the files; raise fs.inotify.max_user_instances or max_user_watches with sysctl";
 const ENTRY_CHANGES: WatchFlags = WatchFlags::CREATE
     .union(WatchFlags::DELETE)
@@ -123,21 +123,8 @@ impl Events {
         }
     }
 
-    /// Closing an inotify descriptor waits some 10 ms for the kernel, a third of a short run. So it is left in a socket
-    /// that holds only itself, which the kernel collects in its own time.
     pub(super) fn close(self) {
-        let Some(inotify) = self.inotify else { return };
-        let Ok((sender, holder)) = UnixStream::pair() else {
-            return;
-        };
-        let descriptors = [inotify.as_fd(), holder.as_fd()];
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
-        let mut control = SendAncillaryBuffer::new(&mut space);
-        control.push(SendAncillaryMessage::ScmRights(&descriptors));
-        let _ = rustix::net::sendmsg(&sender, &[IoSlice::new(b"-")], &mut control, SendFlags::DONTWAIT);
-        // The collection starts when a socket is closed, so the sender goes last.
-        drop(inotify);
-        drop(holder);
+        self.inotify.into_iter().for_each(close_later);
     }
 
     fn watch_folders(&mut self) -> Result<()> {
@@ -185,6 +172,22 @@ impl Events {
             }
         }
     }
+}
+
+/// Closing an inotify descriptor waits some 10 ms for the kernel, a third of a short run. So it is left in a socket
+/// that holds only itself, which the kernel collects in its own time.
+pub(super) fn close_later(inotify: OwnedFd) {
+    let Ok((sender, holder)) = UnixStream::pair() else {
+        return;
+    };
+    let descriptors = [inotify.as_fd(), holder.as_fd()];
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
+    let mut control = SendAncillaryBuffer::new(&mut space);
+    control.push(SendAncillaryMessage::ScmRights(&descriptors));
+    let _ = rustix::net::sendmsg(&sender, &[IoSlice::new(b"-")], &mut control, SendFlags::DONTWAIT);
+    // The collection starts when a socket is closed, so the sender goes last.
+    drop(inotify);
+    drop(holder);
 }
 
 impl Tally {

@@ -13,8 +13,8 @@ use anyhow::{Result, ensure};
 use super::events::Events;
 use super::mender::{Cover, Mender};
 use super::restore::{Original, Restored, set_aside};
-use crate::survey::paths::open_regular;
 use crate::sys;
+use crate::unfollowed::open_regular;
 use crate::view::{Duty, Mount, View};
 
 /// An editor removes a file and writes the new one at once. After longer, whoever fills the name is not known.

@@ -2,10 +2,12 @@
 
 use std::ffi::OsString;
 use std::os::fd::BorrowedFd;
+use std::path::PathBuf;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use crate::changes::Lender;
 use crate::view::Mount;
 
 /// The first argument that makes this executable mend the container whose processes it shares. The second is a file of covers.
@@ -34,10 +36,20 @@ pub(crate) trait Mender: Send {
         None
     }
 
-    /// Whether the command is about to connect to a socket by its path, and waits for `release_connect`.
+    /// Whether the command is about to connect to a socket by its path, and waits for `release_call`.
     fn has_held_connect(&mut self) -> bool {
         false
     }
 
-    fn release_connect(&mut self) {}
+    /// The paths whose covers are in the way of a rename or a removal, which waits for `release_call`.
+    fn held_move(&mut self) -> Option<Vec<PathBuf>> {
+        None
+    }
+
+    fn release_call(&mut self) {}
+
+    /// There is one if the back end can put a writable copy in place of a file.
+    fn lender(&mut self) -> Option<&mut dyn Lender> {
+        None
+    }
 }

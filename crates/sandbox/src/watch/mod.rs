@@ -6,7 +6,9 @@
 mod covers;
 mod events;
 mod guard;
+mod keeper;
 mod late_sockets;
+mod lookout;
 mod mender;
 mod restore;
 
@@ -22,8 +24,10 @@ use rustix::event::{PollFd, PollFlags, poll};
 use self::covers::Covers;
 use self::events::Events;
 use self::guard::Guard;
+use self::keeper::Keeper;
 use self::late_sockets::LateSockets;
 pub(crate) use self::mender::{Cover, MENDER_ARGUMENT, Mender};
+use crate::changes::Ledger;
 use crate::notice::{Notice, Tell};
 use crate::spec::Secrets;
 use crate::view::View;
@@ -38,6 +42,7 @@ pub(crate) struct Watcher {
     covers: Covers,
     guard: Guard,
     sockets: LateSockets,
+    keeper: Option<Keeper>,
 }
 
 pub(crate) struct Watching {
@@ -47,13 +52,14 @@ pub(crate) struct Watching {
 }
 
 impl Watcher {
-    pub(crate) fn new(view: View, secrets: Arc<dyn Secrets>) -> Result<Self> {
+    pub(crate) fn new(view: View, ledger: Option<Ledger>, secrets: Arc<dyn Secrets>) -> Result<Self> {
         let covers = Covers::new(&view, secrets);
         Ok(Self {
             events: Events::new(&view, covers.searched_folders())?,
             covers,
             guard: Guard::new(&view),
             sockets: LateSockets::new(&view),
+            keeper: ledger.map(Keeper::new).transpose()?,
             view,
         })
     }
@@ -67,7 +73,13 @@ impl Watcher {
                 // The last look must come after the command's last write.
                 let _ = std::io::copy(&mut &stopped, &mut std::io::sink());
             }
-            let problems = self.guard.finish(&mut self.events, mender.may_have_shed_mounts());
+            let may_have_shed_mounts = mender.may_have_shed_mounts();
+            let mut problems = self.guard.finish(&mut self.events, may_have_shed_mounts);
+            problems.extend(
+                self.keeper
+                    .into_iter()
+                    .flat_map(|keeper| keeper.finish(may_have_shed_mounts)),
+            );
             self.events.close();
             (problems, outcome)
         })?;
@@ -77,7 +89,8 @@ impl Watcher {
     fn watch(&mut self, mender: &mut impl Mender, stopped: &PipeReader) -> Result<()> {
         let mut sockets_read = Instant::now();
         loop {
-            if !self.events.has_unseen() && !mender.has_held_connect() && self.wait(mender, stopped)? {
+            let is_called = mender.has_held_connect() || mender.held_move().is_some();
+            if !self.events.has_unseen() && !is_called && self.wait(mender, stopped)? {
                 return Ok(());
             }
             let changes = self.events.take()?;
@@ -88,6 +101,9 @@ impl Watcher {
             if changes.touches_watched {
                 self.guard.check(&mut self.events, mender)?;
             }
+            if let Some(keeper) = &mut self.keeper {
+                keeper.check(mender)?;
+            }
             let is_connecting = mender.has_held_connect();
             if is_connecting || sockets_read.elapsed() >= SOCKET_INTERVAL {
                 let covers = self.sockets.new_covers(&self.view);
@@ -97,14 +113,15 @@ impl Watcher {
                 sockets_read = Instant::now();
             }
             if is_connecting {
-                mender.release_connect();
+                mender.release_call();
             }
         }
     }
 
     /// Returns whether the run is over.
     fn wait(&self, mender: &impl Mender, stopped: &PipeReader) -> Result<bool> {
-        let sources = [Some(stopped.as_fd()), self.events.source(), mender.source()];
+        let lookout = self.keeper.as_ref().map(Keeper::source);
+        let sources = [Some(stopped.as_fd()), self.events.source(), mender.source(), lookout];
         let mut polled = Vec::from_iter(
             sources
                 .into_iter()

@@ -4,17 +4,16 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File, Metadata};
-use std::io::{self, Read};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
-use crate::survey::paths::{open_regular, open_without_links};
-
-const COMPARED_AT_ONCE: u64 = 64 * 1024;
+use crate::tree;
+use crate::unfollowed::{in_folder, open_regular, open_without_links};
 
 /// A file's content outlives its name for as long as this is held.
 pub(super) struct Original {
@@ -63,7 +62,7 @@ impl Original {
             return false;
         };
         File::open(self.own_path())
-            .and_then(|own| have_same_content(own, file))
+            .and_then(|own| tree::read_alike(&own, &file))
             .unwrap_or(false)
     }
 
@@ -113,33 +112,11 @@ pub(super) fn set_aside(path: &Path) -> io::Result<Option<PathBuf>> {
         let mode = fs::Permissions::from_mode(about.st_mode & 0o7777 | 0o700);
         let _ = fs::set_permissions(format!("/proc/self/fd/{}", folder.as_raw_fd()), mode);
     }
-    let mut new_name = name.to_owned();
+    let mut new_name = name.clone();
     new_name.push(format!(".untrusted-{}", hex::encode(rand::random::<[u8; 4]>())));
     match rustix::fs::renameat(&folder, name, &folder, &new_name) {
         Ok(()) => Ok(Some(path.with_file_name(new_name))),
         Err(Errno::NOENT) => Ok(None),
         Err(error) => Err(error.into()),
-    }
-}
-
-fn in_folder(path: &Path) -> io::Result<(OwnedFd, &OsStr)> {
-    let (folder, name) = path.parent().zip(path.file_name()).ok_or(io::ErrorKind::InvalidInput)?;
-    Ok((open_without_links(folder, OFlags::PATH | OFlags::DIRECTORY)?, name))
-}
-
-fn have_same_content(one: File, other: File) -> io::Result<bool> {
-    let next_piece = |file: &File| {
-        let mut piece = Vec::new();
-        file.take(COMPARED_AT_ONCE).read_to_end(&mut piece)?;
-        io::Result::Ok(piece)
-    };
-    loop {
-        let piece = next_piece(&one)?;
-        if piece != next_piece(&other)? {
-            return Ok(false);
-        }
-        if piece.is_empty() {
-            return Ok(true);
-        }
     }
 }
