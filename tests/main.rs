@@ -20,6 +20,7 @@ mod docker_sidecar;
 mod docker_tenants;
 mod faults;
 mod git;
+mod held;
 mod ingress;
 mod keys;
 mod learn;
