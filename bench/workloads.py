@@ -116,9 +116,19 @@ def start_up(
     return statistics.median(times)
 
 
-def start_up_in(tree: Callable[[], Path]) -> Measure:
+def start_up_in(tree: Callable[[], Path], *flags: str) -> Measure:
     """The tree is made when it is first measured, and outside the time."""
-    return lambda seconds: start_up(lambda: [*CONFINE, "--", "true"], seconds, tree(), trees.home())
+    return lambda seconds: start_up(lambda: [*CONFINE, *flags, "--", "true"], seconds, tree(), trees.home())
+
+
+def diff_and_apply(tree: Callable[[], Path], _seconds: int) -> float:
+    """A run under --review has added a line to each of 100 files."""
+    crackbox = partial(run, BINARIES / "crackbox", env={"HOME": str(trees.home())}, cwd=tree())
+    crackbox("run", "--review", "--", "sh", "-c", "for file in src/package0/module[0-3]/*; do echo x >> $file; done")
+    started = time.monotonic()
+    crackbox("changes", "diff")
+    crackbox("changes", "apply")
+    return 1000 * (time.monotonic() - started)
 
 
 @functools.cache
@@ -178,6 +188,15 @@ WORKLOADS = [
     Workload("run-large-source", "ms", start_up_in(partial(trees.source, 100_000)), [
         ("empty folder", start_up_in(trees.empty), ""),
         ("10,000 files", start_up_in(partial(trees.source, 10_000)), "bar 10"),
+    ], less_is_better=True),
+    Workload("protect", "ms", start_up_in(trees.built_project, "--protect"), [
+        ("plain run", start_up_in(trees.built_project), "bar 20 ms more"),
+    ], less_is_better=True),
+    Workload("review", "ms", start_up_in(trees.built_project, "--review"), [
+        ("plain run", start_up_in(trees.built_project), "bar 20 ms more"),
+    ], less_is_better=True),
+    Workload("changes", "ms", partial(diff_and_apply, trees.built_project), [
+        ("100 files", partial(diff_and_apply, trees.project), "near 1"),
     ], less_is_better=True),
     Workload("access-log", RATE, efficiency(partial(proxyd, log="access.jsonl"), loads.requests), [
         ("log off", ingress, "bar 0.85"),
