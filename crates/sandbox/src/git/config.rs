@@ -125,7 +125,7 @@ fn parse(text: &[u8]) -> Vec<Setting> {
 mod tests {
     #[test]
     fn settings_are_read_as_git_reads_them() {
-        let text = "\u{feff}[Core] ExcludesFile = \"/a b;c\" ; why\r\n[includeIf \"gitdir:/x[1]/\"]\r\n\tpath = ../o\\\r\nther\r\n[commit]\ngpgSign # a=b\n";
+        let text = "\u{feff}[Core] ExcludesFile = \"/a b;c\" ; why\r\n[includeIf \"gitdir:/x[1]/\"]\r\n\tpath = ../o\\\r\nther\r\n[commit]\ngpgSign\n# a=b\n";
         let expected = [
             ("core.excludesfile", "", "/a b;c"),
             ("includeif.path", "gitdir:/x[1]/", "../other"),
