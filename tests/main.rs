@@ -6,6 +6,7 @@ mod harness;
 
 mod admin;
 mod ask;
+mod aws;
 mod backup;
 mod canary;
 mod clients;

@@ -53,3 +53,9 @@ if ! cmp -s tests/requirements.txt "$venv/requirements.txt"; then
     "$venv/bin/pip" install --quiet --disable-pip-version-check -r tests/requirements.txt
     cp tests/requirements.txt "$venv/"
 fi
+
+# Debian has no MinIO, and conda-forge does.
+if [ ! -x "$venv/minio/bin/minio" ] && conda=$(command -v micromamba || command -v conda); then
+    "$conda" create --quiet --yes --prefix "$(realpath "$venv")/minio" --override-channels --channel conda-forge minio-server >/dev/null ||
+        echo "could not install MinIO; tests that need it will say so"
+fi

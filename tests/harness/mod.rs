@@ -6,6 +6,7 @@ pub(crate) mod docker;
 pub(crate) mod edge;
 pub(crate) mod issuers;
 mod lfs;
+pub(crate) mod minio;
 pub(crate) mod origin;
 #[macro_use]
 pub(crate) mod postgres;

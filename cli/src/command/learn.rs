@@ -115,6 +115,8 @@ impl Learn {
             match key {
                 // These are about this run alone.
                 "audit" | "mode" | "ask-timeout" => {}
+                // A project's policy cannot have these, so they stay flags.
+                "aws" | "aws-endpoint" => {}
                 _ if crate::policy::Resources::KEYS.contains(&key) => {}
                 // These may hold a password.
                 "upstream-proxy" => {}

@@ -153,6 +153,7 @@ impl Launch {
         Spec {
             command: self.command.clone(),
             passed_variables: confinement.env.clone(),
+            removed_variables: confinement.removed_env.clone(),
             proxy_variables: |url| crackbox::proxy_variables(url).collect(),
             files: FileWishes {
                 write: confinement.write.clone(),

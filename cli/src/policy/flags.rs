@@ -45,6 +45,12 @@ pub(crate) struct PolicyFlags {
     /// Allow ssh to this host, and lend your ssh agent for logins to it alone; repeatable
     #[arg(long, value_name = "HOST[:PORT]")]
     ssh: Vec<String>,
+    /// Give the sandbox made-up AWS keys, and sign its requests to these services with yours; sts:AssumeRole permits a call that returns credentials
+    #[arg(long, value_name = "SERVICE[:CALL][,…]")]
+    aws: Vec<String>,
+    /// Sign for this host and not for AWS's own, which the word default adds again
+    #[arg(long, value_name = "HOST[:PORT]|URL")]
+    aws_endpoint: Vec<String>,
     /// Read a TOML file whose keys are these flags
     #[arg(long, value_name = "FILE")]
     policy: Vec<PathBuf>,
@@ -129,6 +135,8 @@ impl PolicyFlags {
         settings.add("repo", &self.repo);
         settings.add("push", &self.push);
         settings.add("ssh", &self.ssh);
+        settings.add("aws", &self.aws);
+        settings.add("aws-endpoint", &self.aws_endpoint);
         settings.add("preset", &self.preset);
         settings.add("allow-private", &self.allow_private);
         settings.add("add-host", &self.add_host);

@@ -25,6 +25,7 @@ use crate::gate::client::Client;
 use crate::gate::permission::Permission;
 use crate::gate::same_server;
 use crate::refusal::Refusal;
+use crate::secret::aws;
 use crate::secret::swap::Swapper;
 use crate::upstream::Upstream;
 
@@ -114,6 +115,12 @@ async fn forward(
         _ => failure,
     };
 
+    if aws::is_for(&profile.secrets, target) {
+        let is_tls = transport == Transport::Tls;
+        body = Box::pin(aws::check(&profile.secrets, target, is_tls, &mut parts, body))
+            .await
+            .map_err(explain)?;
+    }
     let host = host_field(&parts, target)?;
     headers::prepare_request(&mut parts, host, upgrade.is_some());
     if same_server::is_possible(&profile, target) {
@@ -135,7 +142,7 @@ async fn forward(
             if swapper.swaps_body() && body_rule.is_none() {
                 body = Box::pin(swapper.swap_body(&mut parts, body)).await.map_err(explain)?;
             }
-            body = swapper.watch_body(&parts, body);
+            body = swapper.finish_body(&parts, body);
         }
 
         let origin = Origin {

@@ -10,6 +10,7 @@ use crackbox_policy::{Host, Mode, Name, Policy, Target, parse_range, split_rules
 use crackbox_relay::tls;
 
 use super::audit_file::Destination;
+use super::aws::Aws;
 use super::login::{Login, LoginRules, LoginTable};
 use super::opener::{Opener, text_of};
 use super::place::{DataFolder, Place};
@@ -35,6 +36,7 @@ pub(super) struct Draft<D> {
     pub(super) network: Network,
     login_table: Option<LoginTable>,
     pub(super) login_rules: Option<LoginRules>,
+    pub(super) aws: Aws,
     pub(super) ask_timeout: Duration,
     pub(super) audit: Option<Destination>,
     pub(super) confinement: Confinement,
@@ -48,6 +50,8 @@ pub struct Confinement {
     /// Each variable's name, and its value unless that is inherited.
     pub env: Vec<(String, Option<String>)>,
     pub resources: Resources,
+    /// The names of the variables that it does not inherit.
+    pub removed_env: Vec<String>,
     pub write: Vec<PathBuf>,
     /// Each is a path, or a pattern.
     pub hide: Vec<PathBuf>,
@@ -74,6 +78,7 @@ impl<D: DataFolder> Draft<D> {
             network: Network::default(),
             login_table: None,
             login_rules: None,
+            aws: Aws::default(),
             ask_timeout: DEFAULT_ASK_TIMEOUT,
             audit: None,
             confinement: Confinement::default(),
@@ -156,6 +161,8 @@ impl<D: DataFolder> Draft<D> {
             LoginRules::KEY => self.login_rules = Some(LoginRules::parse(value)?),
             "secret-option" => self.secrets.set_options(value)?,
             "placeholder" => self.secrets.set_placeholder(value)?,
+            "aws" => self.aws.add_services(value)?,
+            "aws-endpoint" => self.aws.add_endpoints(value)?,
             "upstream-ca" => self.trust(Path::new(value), opener)?,
             "upstream-proxy" => {
                 let url = Some(value).filter(|url| !url.trim().is_empty());

@@ -62,7 +62,8 @@ fn is_for_user_alone(setting: &Setting) -> bool {
     let is_command = |text: &str| matches!(Origin::parse(text), Ok(Origin::Command(_)));
     let (_, after_name) = setting.value.split_once('=').unwrap_or_default();
     match setting.key.as_str() {
-        "login" => true,
+        // The user's AWS profile may name a command, and an endpoint decides who is sent its session token.
+        "aws" | "aws-endpoint" | "login" => true,
         "secret-from" => is_command(after_name),
         "oauth" => {
             let table: Value = serde_json::from_str(after_name).unwrap_or_default();

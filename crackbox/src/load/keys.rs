@@ -26,6 +26,8 @@ const KEYS: &[(&str, Shape)] = &[
     ("allow-private", Shape::List),
     ("ask-timeout", Shape::One),
     ("audit", Shape::One),
+    ("aws", Shape::List),
+    ("aws-endpoint", Shape::List),
     ("data-dir", Shape::One),
     ("deny", Shape::List),
     ("deny-from", Shape::Paths),

@@ -7,6 +7,7 @@
 //! match, and its warnings go to `tracing`.
 
 mod audit_file;
+mod aws;
 mod draft;
 mod duration;
 mod edit;

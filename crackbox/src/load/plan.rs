@@ -79,6 +79,10 @@ impl<D: DataFolder> Plan<D> {
             Values::Given(_) => None,
         };
         let mut login = draft.find_login(settings)?;
+        let for_aws = draft.aws.declare(&mut draft.secrets, settings, values)?;
+        // They come first, so that `--env` overrides them.
+        draft.confinement.env.splice(..0, for_aws.set);
+        draft.confinement.removed_env.extend(for_aws.removed);
         let from_store = Subscription::open(&draft.place, &mut draft.secrets)?;
         let network = draft.network;
         let around = Surroundings {

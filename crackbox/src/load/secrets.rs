@@ -15,7 +15,8 @@ use super::environment::secret_from_environment;
 use super::preset::Preset;
 use super::settings::{Settings, pieces};
 use super::sources::{FileSource, OAuthTable, Origin, Surroundings};
-use crate::{Placeholders, Profile, Secret, SecretOptions, SecretValue};
+use crate::secret::aws::{self, Grant};
+use crate::{Placeholders, Profile, Renewable, Secret, SecretOptions, SecretValue};
 
 /// A name with a longer word in it is more likely a key than a variable.
 const MAX_WORD_IN_NAME: usize = 15;
@@ -40,6 +41,10 @@ struct Declaration {
     oauth: Option<Arc<OAuthTable>>,
     /// How long a command's output is used.
     ttl: Option<Duration>,
+    /// Whether `options` were written by the user.
+    has_options: bool,
+    /// Set if the value is one line of a renewable value that other secrets share.
+    shared: Option<(Arc<Renewable>, usize)>,
 }
 
 /// How a plan comes by its secrets' values.
@@ -104,6 +109,40 @@ impl Declarations {
         Ok(())
     }
 
+    pub(super) fn has_origin(&self, name: &str) -> bool {
+        self.0.get(name).is_some_and(|declaration| declaration.origin.is_some())
+    }
+
+    /// Declares the parts of an AWS login. They are the lines of `profile`, or else are found as any secret is.
+    pub(super) fn add_aws(
+        &mut self,
+        grant: &Arc<Grant>,
+        scopes: &[Rule],
+        profile: Option<Arc<Renewable>>,
+    ) -> Result<()> {
+        for (line, name) in [aws::KEY_ID, aws::SECRET_KEY, aws::SESSION_TOKEN]
+            .into_iter()
+            .enumerate()
+        {
+            let declaration = self.0.entry(name.into()).or_default();
+            ensure!(
+                declaration.scopes.is_empty() && !declaration.has_options,
+                "under --aws, {name} is never swapped and takes no --secret or place to swap in; name its hosts with --aws-endpoint"
+            );
+            declaration.scopes = scopes.into();
+            declaration.options.only_named_headers = true;
+            declaration.options.aws = Some(grant.clone());
+            declaration.is_required = name != aws::SESSION_TOKEN;
+            declaration.shared = profile.clone().map(|profile| (profile, line));
+            if name == aws::KEY_ID {
+                declaration.placeholder.get_or_insert_with(aws::made_up_key_id);
+            } else {
+                declaration.adds_no_rule = true;
+            }
+        }
+        Ok(())
+    }
+
     /// Reads `NAME=JSON`, which is what `[oauth.NAME]` becomes.
     pub(super) fn set_oauth(&mut self, value: &str) -> Result<()> {
         const FORM: &str = "write [oauth.NAME], where NAME is the variable that the sandbox finds its token in";
@@ -138,6 +177,8 @@ impl Declarations {
                 declaration.ttl = Some(Duration::from_secs(seconds.into()));
             } else if declaration.options.set(option).is_err() {
                 bail!(FORM);
+            } else {
+                declaration.has_options = true;
             }
         }
         Ok(())
@@ -148,7 +189,7 @@ impl Declarations {
     /// A `--secret` overrides a stored secret. Otherwise the stored one is used, with any `--placeholder` for it.
     pub(super) fn reconcile_with(&mut self, stored: &mut Placeholders) {
         for (name, declaration) in &self.0 {
-            if declaration.needs_value() {
+            if declaration.needs_value() || declaration.options.aws.is_some() {
                 stored.remove(name);
             }
         }
@@ -171,6 +212,7 @@ impl Declarations {
                 "{shown} has a placeholder, a source or an option but no host; add --secret {shown}@HOST"
             );
             let first = match values {
+                _ if declaration.shared.is_some() => declaration.shared_value(),
                 Values::Fetched => declaration.fetch(&name, around)?,
                 Values::Given(value_of) => value_of(&name, declaration.needs_value())?,
             };
@@ -194,8 +236,10 @@ impl Declarations {
                 declaration.scopes,
                 declaration.options,
             )?;
-            if let Some(renewable) = around.settings.renewables.get(&name) {
-                secret.renew_from(renewable);
+            if let Some((renewable, line)) = declaration.shared {
+                secret.renew_from(renewable, Some(line));
+            } else if let Some(renewable) = around.settings.renewables.get(&name) {
+                secret.renew_from(renewable, None);
             }
             resolved.secrets.push(secret);
         }
@@ -215,6 +259,11 @@ impl Declarations {
 }
 
 impl Declaration {
+    fn shared_value(&self) -> Option<SecretValue> {
+        let (renewable, line) = self.shared.as_ref()?;
+        Some(renewable.latest().line(Some(*line))).filter(|value| !value.expose().is_empty())
+    }
+
     fn needs_value(&self) -> bool {
         self.is_required || self.origin.is_some() || self.oauth.is_some()
     }

@@ -2,6 +2,7 @@
 //! change.
 
 pub(crate) mod advice;
+pub(crate) mod aws;
 mod reply;
 
 use bytes::Bytes;
@@ -56,6 +57,9 @@ pub(crate) enum Refusal {
     UnknownUser,
     #[error("{0}")]
     Malformed(&'static str),
+    /// The request is not to be signed with the real AWS keys.
+    #[error("{0}")]
+    Aws(String, aws::Dialect),
     #[error("no sandbox has this address or proxy credential")]
     Unidentified,
     #[error("the sandbox has too many connections or requests open")]

@@ -23,6 +23,14 @@ impl Refusal {
         }
         let answer = match self {
             Self::Git(_, Some(answer)) => &**answer,
+            Self::Aws(_, dialect) => {
+                let (text, content_type) = dialect.error(&self.explanation(target));
+                &Answer {
+                    status: self.status(),
+                    content_type,
+                    body: text.into(),
+                }
+            }
             _ => &Answer {
                 status: self.status(),
                 content_type: "text/plain; charset=utf-8",

@@ -1,6 +1,7 @@
 //! Secrets: the sandbox holds a placeholder, `swap` puts the real value into requests, and `scrub` takes it out of
 //! replies.
 
+pub(crate) mod aws;
 mod base64_runs;
 pub(crate) mod body_watch;
 pub(crate) mod credentials;
@@ -72,6 +73,8 @@ pub struct SecretOptions {
     pub exclusive: bool,
     /// The user names that `exclusive` lets pass beside the placeholder.
     pub users: Vec<String>,
+    /// Set for a part of an AWS login. That is swapped nowhere; requests are signed with it instead.
+    pub(crate) aws: Option<Arc<aws::Grant>>,
 }
 
 /// A real value, the placeholder that stands for it in the sandbox, and the hosts that it may be sent to.

@@ -62,11 +62,18 @@ const AZURE_KEY_LENGTH: usize = 88;
 impl Secret {
     /// What to tell the user if this looks like a key that signs requests. It never holds the value.
     pub fn signing_warning(&self) -> Option<String> {
+        if self.options.aws.is_some() {
+            return None;
+        }
         let name = &self.name;
         let kind = kind_of(name, self.value.expose(), &self.scopes)?;
+        let mend = match kind {
+            AWS_KEY => "use --aws, which signs them again outside the sandbox",
+            _ => "use a token that is sent as it is, or pass a short-lived key with --env",
+        };
         Some(format!(
             "{name} looks like {kind}, which signs requests and is never sent, so it cannot be swapped and the signatures \
-             will be wrong; use a token that is sent as it is, or pass a short-lived key with --env"
+             will be wrong; {mend}"
         ))
     }
 }

@@ -12,7 +12,7 @@ impl Secret {
     /// Whether `content` holds the value in any form that the scrubber knows, or in such a form in UTF-16. A value
     /// under 8 bytes is never found, since it may be there by chance.
     pub fn is_in(&self, content: &[u8]) -> bool {
-        if self.value.expose().len() < MIN_DISTINCTIVE {
+        if self.value.expose().len() < MIN_DISTINCTIVE || self.is_user_name() {
             return false;
         }
         let is_found = |text: &[u8]| self.matcher.find(text, 0).is_some();
@@ -24,7 +24,7 @@ impl Secret {
     /// `text` with the placeholder wherever it had the value, in the same form. A value under 8 bytes is replaced only
     /// if it is the whole text.
     pub fn mask(&self, text: &[u8]) -> Vec<u8> {
-        if text == self.value.expose().as_bytes() {
+        if text == self.value.expose().as_bytes() && !self.is_user_name() {
             return self.placeholder.clone().into_bytes();
         }
         if !self.is_in(text) {

@@ -20,7 +20,7 @@ use super::replace::{Pair, Replacer};
 use super::rewrite::{Kind, Rewritten};
 use super::scrub::{self, Scrubber};
 use super::unswapped::Lookout;
-use super::{Secret, base64_runs, exclusive};
+use super::{Secret, aws, base64_runs, exclusive};
 use crate::audit::{Entry, SecretEvent};
 use crate::refusal::Refusal;
 
@@ -58,7 +58,7 @@ impl<'a> Swapper<'a> {
     /// Returns the scrubber that the reply must pass through, if the host has any secret.
     pub(crate) fn swap_head(&self, request: &mut request::Parts) -> Result<Option<Scrubber>, Refusal> {
         let mut scrubs: Vec<Arc<Pair>> = Vec::new();
-        for secret in self.of_host() {
+        for secret in self.of_host().filter(|secret| !secret.is_user_name()) {
             scrubs.push(secret.scrub.clone());
             scrubs.extend_from_slice(&secret.replaced);
         }
@@ -82,6 +82,10 @@ impl<'a> Swapper<'a> {
         }
         if scrubs.is_empty() {
             return Ok(None);
+        }
+        if let Some(scrub) = aws::sign(self.secrets, request)? {
+            self.entry.secret(SecretEvent::Swapped, &scrub.secret_name);
+            scrubs.push(scrub);
         }
         Ok(Some(Scrubber(Replacer::new(scrubs, self.entry, SecretEvent::Scrubbed))))
     }
@@ -111,8 +115,13 @@ impl<'a> Swapper<'a> {
         body.map_err(|_| Refusal::Malformed("the request's body was cut short"))
     }
 
+    /// The body as it is sent: with any chunks signed again, and watched for placeholders.
+    pub(crate) fn finish_body(&self, request: &request::Parts, body: Body) -> Body {
+        aws::sign_body(request, self.watch_body(request, body))
+    }
+
     /// Has the audit note the placeholders that are still in `body`.
-    pub(crate) fn watch_body(&self, request: &request::Parts, body: Body) -> Body {
+    fn watch_body(&self, request: &request::Parts, body: Body) -> Body {
         let Some(lookout) = self.lookout() else { return body };
         if body.is_end_stream() {
             return body;

@@ -8,9 +8,10 @@ use crackbox_policy::{Host, Ports, Target};
 use http::HeaderName;
 use memchr::memmem::Finder;
 
-use super::Secret;
 use super::credentials::basic_credentials;
 use super::encoding::Encoding;
+use super::versions::Renewal;
+use super::{Secret, aws};
 use crate::audit::{Entry, Unswapped};
 
 /// The base64 of a shorter placeholder may turn up by chance.
@@ -88,6 +89,16 @@ impl<'a> Lookout<'a> {
 
     fn explain(self, secret: &Secret, place: Place<'_>, form: Form) -> Unswapped {
         let mut description = place.description();
+        if secret.options.aws.is_some() {
+            return Unswapped {
+                secret: secret.name.to_string(),
+                place: description,
+                mend: None,
+                note: Some(
+                    "it is never swapped; requests are signed again at the hosts of --aws and --aws-endpoint".into(),
+                ),
+            };
+        }
         let mut options = Vec::from_iter(place.missing_option(secret));
         let mut notes = Vec::from_iter(place.obstacle());
         let mut host = None;
@@ -160,6 +171,9 @@ impl Place<'_> {
 impl Secret {
     /// Whether `request` has the placeholder in its head, or could have it in a body in which it is swapped.
     pub(crate) fn may_be_in(&self, request: &http::request::Parts) -> bool {
+        if self.options.aws.is_some() {
+            return aws::is_checked(request) && self.renewal.as_ref().is_some_and(Renewal::is_waited_for);
+        }
         let is_in = |text: &[u8]| self.traces.find_in(text).is_some();
         let is_in_field =
             |value: &[u8]| is_in(value) || basic_credentials(value).is_some_and(|(_, login)| is_in(&login));

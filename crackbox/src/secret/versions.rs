@@ -13,6 +13,8 @@ const MAX_REPLACED: usize = 32;
 
 pub(crate) struct Renewal {
     pub(crate) renewable: Arc<Renewable>,
+    /// If the renewed value holds several secrets, the line of it that is this one.
+    line: Option<usize>,
     versions: Mutex<Versions>,
 }
 
@@ -23,15 +25,33 @@ struct Versions {
     secrets: VecDeque<Arc<Secret>>,
 }
 
+impl SecretValue {
+    /// That line, which is empty if there is none; or else the whole.
+    pub(crate) fn line(&self, number: Option<usize>) -> Self {
+        match number {
+            Some(number) => Self::new(self.expose().lines().nth(number).unwrap_or_default()),
+            None => self.clone(),
+        }
+    }
+}
+
+impl Renewal {
+    /// Of secrets that are renewed together only the first is waited for, so that a request gets them all from one value.
+    pub(super) fn is_waited_for(&self) -> bool {
+        self.line.is_none_or(|line| line == 0)
+    }
+}
+
 impl Secret {
-    /// From now on, requests get the value that `renewable` has at the time.
-    pub(crate) fn renew_from(&mut self, renewable: Arc<Renewable>) {
+    /// From now on, requests get the value that `renewable` has at the time, or that `line` of it.
+    pub(crate) fn renew_from(&mut self, renewable: Arc<Renewable>, line: Option<usize>) {
         let versions = Versions {
             made_from: None,
             secrets: VecDeque::new(),
         };
         self.renewal = Some(Renewal {
             renewable,
+            line,
             versions: Mutex::new(versions),
         });
     }
@@ -48,15 +68,16 @@ impl Secret {
     /// This secret with the value that was last fetched. It also scrubs those that came before.
     pub(crate) fn latest_version(&self, renewal: &Renewal) -> Result<Arc<Self>, SecretError> {
         let mut versions = renewal.versions.lock();
-        let value = renewal.renewable.latest();
+        let whole = renewal.renewable.latest();
         if let (Some(made_from), Some(newest)) = (&versions.made_from, versions.secrets.front())
-            && Arc::ptr_eq(made_from, &value)
+            && Arc::ptr_eq(made_from, &whole)
         {
             return Ok(newest.clone());
         }
+        let value = whole.line(renewal.line);
         let mut version = Self::new(
             &self.name,
-            (*value).clone(),
+            value.clone(),
             Some(self.placeholder.clone()),
             self.scopes.clone(),
             self.options.clone(),
@@ -74,7 +95,7 @@ impl Secret {
 
         let version = Arc::new(version);
         versions.secrets.push_front(version.clone());
-        versions.made_from = Some(value);
+        versions.made_from = Some(whole);
         Ok(version)
     }
 }

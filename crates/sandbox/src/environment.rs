@@ -54,7 +54,7 @@ impl Environment {
         let mut environment = Self::default();
         for (name, value) in std::env::vars_os() {
             let upper = name.to_string_lossy().to_ascii_uppercase();
-            if is_replaced_or_useless(&upper) {
+            if is_replaced_or_useless(&upper) || spec.removed_variables.contains(&upper) {
                 continue;
             }
             if credential_shapes::is_credential(&upper, &without_secrets(&value, spec)) {

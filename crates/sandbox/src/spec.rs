@@ -18,6 +18,8 @@ pub struct Spec {
     pub command: Vec<OsString>,
     /// Variables that the user passes in: a name, and its value unless that is inherited.
     pub passed_variables: Vec<(String, Option<String>)>,
+    /// The names of variables that are not inherited, though they are no credentials.
+    pub removed_variables: Vec<String>,
     /// Gives the variables that point a client at the proxy with this URL.
     pub proxy_variables: fn(&str) -> Vec<(String, String)>,
     pub files: FileWishes,
