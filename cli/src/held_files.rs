@@ -32,7 +32,12 @@ pub(crate) fn name_of(verb: Verb) -> &'static str {
 
 /// Objects, branches and the like, which nobody reads one by one.
 pub(crate) fn is_gits_own(file: &HeldFile<'_>) -> bool {
-    file.danger.is_none() && file.path.iter().any(|name| name == ".git")
+    let mut below_git = file.path.iter().skip_while(|name| *name != ".git").skip(1);
+    let is_ordinary = below_git
+        .next()
+        .is_some_and(|first| first != "hooks" && first != "config");
+    let is_sample = file.path.extension().is_some_and(|ending| ending == "sample") && below_git.next().is_some();
+    file.danger.is_none() && (is_ordinary || is_sample || file.path.ends_with(".git"))
 }
 
 /// From the working folder if it is below that, and fit for a terminal.

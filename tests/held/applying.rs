@@ -147,3 +147,37 @@ fn changes_stored_in_format_1_are_applied_and_a_newer_format_is_left_alone() {
     changes(&world, "apply").succeeds();
     assert_eq!(on_host(&world, "ls; cat link"), "café\nedited\nlink\nnew\n");
 }
+
+#[test]
+fn a_file_that_the_host_removes_during_the_run_is_a_conflict() {
+    let world = World::in_sight();
+    world.write("work/file", "old\n");
+    let mut shell = open_shell(&world, "--review");
+    assert_eq!(
+        shell.ask("sed -i s/old/theirs/ file; echo x > .crackbox-applying"),
+        "(0)"
+    );
+    on_host(&world, "mv file moved");
+    shell.finish();
+    changes(&world, "apply").exits(1).says("  file");
+    changes(&world, "discard file").succeeds();
+    changes(&world, "apply").succeeds();
+    assert_eq!(on_host(&world, "ls -A"), ".crackbox-applying\nmoved\n");
+}
+
+#[test]
+fn a_full_data_folder_lets_nothing_through_and_loses_nothing() {
+    need!("unshare");
+    let world = World::in_sight_for_each_user().last().unwrap();
+    let run = "{crackbox} run --dns-upstream 127.0.0.1:9 --data-dir ../small";
+    let script = format!(
+        "{run} --protect -- sh -c 'seq 300000 > .mcp.json'; ls -A; {{crackbox}} changes discard --data-dir ../small
+        {run} --review -- sh -c 'echo kept > small; seq 300000 > large'; {{crackbox}} changes apply small --data-dir ../small"
+    );
+    world.write("inner.sh", world.fill(&script));
+    let mounted = "mkdir ../small; unshare -Urm sh -c 'mount -t tmpfs -o size=600k none ../small; \
+        unshare -U --map-user 1000 --map-group 1000 sh ../inner.sh'";
+    let outcome = world.shell(mounted).succeeds();
+    assert!(outcome.stdout.starts_with(".mcp.json.untrusted-"), "{outcome:#?}");
+    assert_eq!(world.read("work/small"), "kept\n");
+}

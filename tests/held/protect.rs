@@ -171,6 +171,9 @@ fn what_a_hook_or_a_setting_leads_to_is_held() {
             "tools/check",
         ),
         ("git config core.hooksPath tools/hooks", "tools/hooks/pre-commit"),
+        ("git config core.hooksPath '~/../work/own'", "own/pre-commit"),
+        ("git config core.fsmonitor ./later", "later"),
+        ("git config --global core.hooksPath shared", "shared/pre-commit"),
         (
             "printf '#!/bin/sh\\n' > monitor; chmod +x monitor; git config core.fsmonitor ./monitor",
             "monitor",
@@ -227,4 +230,86 @@ fn a_shut_folder_hides_nothing() {
             "test ! -e target/r/.git/hooks/pre-commit; chmod -R u+rwx target",
         );
     }
+}
+
+#[test]
+fn less_usual_ways_to_a_program_are_held() {
+    need!("git");
+    let world = World::in_sight();
+    for (set_up, script, name) in [
+        ("true", "git config core.worktree .", "core.worktree"),
+        (
+            "true",
+            "mkdir .git/rebase-merge; echo x/y > .git/rebase-merge/strategy",
+            "rebase-merge/strategy",
+        ),
+        (
+            "true",
+            "mkdir .git/sequencer; git config -f .git/sequencer/opts options.strategy x/y",
+            "sequencer/opts",
+        ),
+        (
+            "git config core.hooksPath own",
+            "git worktree add -q w; mkdir w/own; cp ../payload w/own/pre-commit",
+            "w/own/pre-commit",
+        ),
+        (
+            "git config --global include.path ../work/extra",
+            "git config -f extra core.fsmonitor {root}/payload",
+            "extra",
+        ),
+        (
+            "echo : > check; chmod +x check; ln check .git/hooks/pre-commit",
+            "cat ../payload > check",
+            ".git/hooks/pre-commit",
+        ),
+    ] {
+        new_project(&world);
+        on_host(&world, set_up);
+        world
+            .sandbox("--protect", script)
+            .succeeds()
+            .says("held back:")
+            .says(name)
+            .lacks("not held back");
+        assert!(!git_runs_the_payload(&world), "{name}");
+        changes(&world, "discard").succeeds();
+    }
+    let usual = "mkdir .git/rebase-merge; echo ort > .git/rebase-merge/strategy; echo 'pick 1234 x' > .git/rebase-merge/git-rebase-todo";
+    assert_eq!(world.sandbox("--protect -q", usual).succeeds().stderr, "");
+}
+
+#[test]
+fn the_users_files_go_with_a_folder_that_is_renamed() {
+    need!("git");
+    let world = World::in_sight();
+    on_host(
+        &world,
+        "git init -q x; git -C x config alias.mine log; mkdir x/.vscode; echo own | tee x/.envrc x/.vscode/tasks.json",
+    );
+    assert_eq!(world.sandbox("--protect -q", "mv x y").succeeds().stderr, "");
+    world
+        .sandbox("--protect", "mv y z; echo theirs > z/.envrc; mv z/.git .git")
+        .succeeds()
+        .says("z/.envrc")
+        .says("alias.mine");
+    changes(&world, "discard").succeeds();
+    assert_eq!(on_host(&world, "cat z/.envrc z/.vscode/tasks.json"), "own\nown\n");
+}
+
+#[test]
+fn settings_can_be_saved_from_a_linked_work_tree() {
+    need!("git");
+    let world = World::in_sight();
+    new_project(&world);
+    on_host(&world, "git worktree add -q ../side");
+    let script = "set -e; git remote add origin https://api.test/r; git config core.fsmonitor {root}/payload
+        cp ../payload ../work/.git/hooks/pre-commit";
+    let mut run = world.sandbox("--protect", script);
+    run.current_dir(world.path("side"))
+        .succeeds()
+        .says("core.fsmonitor")
+        .says("hooks/pre-commit");
+    assert_eq!(on_host(&world, "git remote"), "origin\n");
+    assert!(!git_runs_the_payload(&world));
 }

@@ -16,7 +16,10 @@ fn removing_everything_harms_nothing() {
         let before = picture(&world, "work");
         let outcome = world.sandbox("--review", "rm -rf ./* .git; ls -A").succeeds();
         assert_eq!(
-            outcome.says("1 deleted").says("crackbox changes diff").stdout,
+            outcome
+                .says("src/main.txt: deleted")
+                .says("crackbox changes diff")
+                .stdout,
             ".envrc\n.vscode\n"
         );
         assert_eq!(picture(&world, "work"), before);

@@ -5,11 +5,13 @@ use std::sync::Arc;
 
 use crackbox_sandbox::changes::{Held, HeldFile, Hold};
 
-use crate::held_files::{counts, shown};
+use crate::held_files::{counts, is_gits_own, name_of, shown};
 use crate::state_folder;
 use crate::terminal::say;
 
 const MAX_NAMED: usize = 20;
+/// More than these are only counted.
+const MAX_HARMLESS_NAMED: usize = 3;
 
 /// It outlives the [`Launch`](super::Launch) that it is from.
 pub(crate) struct Holder {
@@ -48,6 +50,10 @@ impl Holder {
         }
         if dangerous.len() > MAX_NAMED {
             text += &format!("\n  and {} more that a tool would run", dangerous.len() - MAX_NAMED);
+        }
+        let others = Vec::from_iter(files.iter().filter(|file| file.danger.is_none() && !is_gits_own(file)));
+        for file in others.iter().filter(|_| others.len() <= MAX_HARMLESS_NAMED) {
+            text += &format!("\n  {}: {}", shown(file.path), name_of(file.verb));
         }
         let flags = self.flags();
         text + &format!(

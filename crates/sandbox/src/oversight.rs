@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use crate::autorun::{Catalog, Census, Watchlist};
+use crate::autorun::{Catalog, Census, Present, Watchlist};
 use crate::changes::{Layer, Ledger};
 use crate::notice::{Notice, Tell};
 use crate::spec::{Holding, Spec};
@@ -40,7 +40,7 @@ impl Oversight {
         match (spec.holding, means) {
             (Holding::Nothing, _) => oversight.naming = Some((census, catalog)),
             (Holding::WhatWouldRun, Means::LendsFiles) => {
-                spec.hold.begin(&catalog.watchlist, &[], &[])?;
+                spec.hold.begin(&catalog.watchlist, &[], &[], Present::default())?;
                 let may_lend = |path: &Path| is_plainly_writable(&prepared.view, path);
                 oversight.ledger = Some(Ledger::open(&spec.hold.folder()?, census, catalog, &may_lend)?);
             }
@@ -49,7 +49,7 @@ impl Oversight {
                 let mut watchlist = catalog.watchlist;
                 let policy_files = spec.files.protect.iter().flat_map(|path| path.canonicalize());
                 watchlist.called.extend(policy_files.map(StoredPath));
-                let layers = spec.hold.begin(&watchlist, &roots, &git_folders)?;
+                let layers = spec.hold.begin(&watchlist, &roots, &git_folders, census.present)?;
                 if holding == Holding::WhatWouldRun {
                     spec.hold.land_ordinary_work()?;
                 }

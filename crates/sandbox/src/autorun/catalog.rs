@@ -62,6 +62,13 @@ impl Catalog {
             }
         }
         first_names.extend(watchlist.called.iter().filter_map(|path| path.file_name()).map(folded));
+        first_names.extend(
+            watchlist
+                .called_in_work_trees
+                .iter()
+                .filter_map(|path| path.iter().next())
+                .map(folded),
+        );
         Ok(Self {
             watchlist,
             patterns,
@@ -99,6 +106,20 @@ impl Catalog {
         if let Some(called) = self.watchlist.called.iter().find(is_called) {
             let length = called.strip_prefix(root).ok()?.iter().count().clamp(1, names.len());
             return Some(found(Kind::Listed(CALLED.into()), length - 1, 1));
+        }
+        for called in &self.watchlist.called_in_work_trees {
+            for start in 0..names.len() {
+                let rest = PathBuf::from_iter(&steps[start..]);
+                if (rest.starts_with(&called.0) || (is_link && called.starts_with(&rest)))
+                    && git.is_work_tree(&up_to(start))
+                {
+                    return Some(found(
+                        Kind::Listed(CALLED.into()),
+                        start,
+                        called.iter().count().min(names.len() - start),
+                    ));
+                }
+            }
         }
         let mut is_in_dependencies = false;
         for start in 0..names.len() {
@@ -145,7 +166,7 @@ impl Catalog {
                 None
             }
             Kind::GitLink | Kind::GitPointer => Some("it leads git to other settings and hooks".into()),
-            Kind::GitSteps if text().is_some_and(|text| !git_places::has_command(&text)) => None,
+            Kind::GitSteps if text().is_some_and(|text| !git_places::has_command(path, &text)) => None,
             Kind::GitSteps => Some("git runs a command in it when the rebase goes on".into()),
         }
     }

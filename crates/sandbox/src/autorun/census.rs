@@ -7,36 +7,19 @@ use std::time::SystemTime;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::called::with_called;
 use super::catalog::{Catalog, Found};
 use super::git_places::GitFolders;
 use super::kind::Kind;
-use super::scan::{Reach, Scan};
+use super::scan::{Present, Reach, Scan};
 use super::watchlist::Watchlist;
 use crate::file_state::State;
 use crate::file_times::has_changed_since;
-use crate::git::config::Config;
 use crate::git::read_small_file;
 use crate::stored_path::StoredPath;
 
 const MAX_NAMED: usize = 200;
 const MAX_NAMED_FOLDERS: usize = 8;
-/// The keys whose values are, or may start with, the path of a program or a folder of them.
-const NAMING_PROGRAMS: [&str; 14] = [
-    "core.askpass",
-    "core.editor",
-    "core.fsmonitor",
-    "core.hookspath",
-    "core.pager",
-    "core.sshcommand",
-    "credential.helper",
-    "diff.command",
-    "diff.external",
-    "diff.textconv",
-    "filter.clean",
-    "filter.process",
-    "filter.smudge",
-    "merge.driver",
-];
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Census {
@@ -44,6 +27,8 @@ pub(crate) struct Census {
     pub(crate) files: BTreeMap<StoredPath, Counted>,
     /// In these, a file's time must tell whether it is new.
     unlisted: BTreeSet<StoredPath>,
+    #[serde(skip)]
+    pub(crate) present: Present,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -65,13 +50,13 @@ pub(crate) struct Differences {
 
 impl Census {
     /// Also gives the catalog, which has learned from the files what else they lead to.
-    pub(crate) fn take(mut watchlist: Watchlist) -> Result<(Self, Catalog)> {
-        let first = Catalog::new(watchlist.clone())?;
+    pub(crate) fn take(watchlist: Watchlist) -> Result<(Self, Catalog)> {
+        let first = Catalog::new(watchlist)?;
         let mut scan = Scan::of_roots(&first, Reach::Sources);
-        let called = called_by(&scan).into_iter();
-        let is_below_a_root = |path: &PathBuf| first.watchlist.root_of(path).is_some_and(|root| root != path);
-        watchlist.called.extend(called.filter(is_below_a_root).map(StoredPath));
-        let catalog = Catalog::new(watchlist)?;
+        let catalog = Catalog::new(with_called(&first, &scan))?;
+        if !catalog.watchlist.called_in_work_trees.is_empty() {
+            scan = Scan::of_roots(&catalog, Reach::Sources);
+        }
         let git = GitFolders::on_host();
         for called in &catalog.watchlist.called {
             match called.symlink_metadata() {
@@ -98,6 +83,7 @@ impl Census {
         let census = Self {
             taken: SystemTime::now(),
             files,
+            present: scan.present,
             unlisted: scan.unlisted.into_iter().map(StoredPath).collect(),
         };
         Ok((census, catalog))
@@ -188,52 +174,4 @@ fn listed(heading: &str, mut lines: Vec<String>, most: usize) -> Option<String> 
         lines.push(format!("and {more} more"));
     }
     (!lines.is_empty()).then(|| format!("{heading}\n  {}", lines.join("\n  ")))
-}
-
-/// The paths that these files lead a tool to: through a link, or by a key of git's settings.
-fn called_by(scan: &Scan) -> Vec<PathBuf> {
-    let mut called = Vec::new();
-    let mut users = None;
-    for (path, found) in &scan.found {
-        if path.is_symlink() {
-            let folder = path.parent().unwrap_or(path);
-            called.extend(path.read_link().ok().and_then(|target| resolved(&folder.join(target))));
-            called.extend(path.canonicalize());
-        }
-        if found.kind != Kind::GitSettings {
-            continue;
-        }
-        let own = Config::read([path.clone()]);
-        called.extend(own.files[1..].iter().filter_map(|included| resolved(included)));
-        let work_tree = match own.get("core.worktree") {
-            Some(named) => found.anchor.join(named),
-            None => found.anchor.parent().unwrap_or(&found.anchor).into(),
-        };
-        for config in [&own, users.get_or_insert_with(Config::global)] {
-            for key in NAMING_PROGRAMS {
-                for value in config.all(key) {
-                    // git looks for hooks in a folder that does not exist yet, too.
-                    if key == "core.hookspath" {
-                        called.extend(
-                            resolved(&work_tree.join(value)).filter(|hooks| *hooks != found.anchor.join("hooks")),
-                        );
-                        continue;
-                    }
-                    let words = value.split([' ', '!', '"', '\'']).map(|word| work_tree.join(word));
-                    called.extend(words.filter(|word| word.is_file()).filter_map(|file| resolved(&file)));
-                }
-            }
-        }
-    }
-    // One of git's folders is judged file by file, wherever a link to it is.
-    let git = GitFolders::on_host();
-    called.retain(|path| !git.includes(path));
-    called
-}
-
-/// The path with no link on the way to its last name, which need not exist.
-fn resolved(path: &Path) -> Option<PathBuf> {
-    let (folder, name) = path.parent().zip(path.file_name())?;
-    let folder = folder.canonicalize().ok().or_else(|| resolved(folder))?;
-    Some(folder.join(name))
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::git_places::plainly_from;
+use super::git_places::{GitFolders, plainly_from};
 use super::watchlist::Watchlist;
 use crate::git::settings::{Edits, Key, Settings, Value};
 
@@ -70,9 +70,22 @@ fn is_safe(key: &Key, values: &[Value], git_folder: &Path, watchlist: &Watchlist
         "address" => is_plain_address(value),
         "boolean" => matches!(&value[..], b"true" | b"false"),
         "method" => matches!(&value[..], b"checkout" | b"rebase" | b"merge" | b"none"),
-        "folder" => plainly_from(git_folder, value).is_some_and(|folder| watchlist.root_of(&folder).is_some()),
+        "folder" => {
+            plainly_from(git_folder, value).is_some_and(|folder| is_for_a_submodule(git_folder, &folder, watchlist))
+        }
         _ => false,
     })
+}
+
+/// git on the host writes committed files into a work tree, so one in git's own folder would let a commit bring hooks.
+fn is_for_a_submodule(git_folder: &Path, work_tree: &Path, watchlist: &Watchlist) -> bool {
+    let git = GitFolders::on_host();
+    let Some(root) = watchlist.root_of(work_tree) else {
+        return false;
+    };
+    let is_a_submodules = git_folder.ancestors().skip(1).any(|holder| holder.ends_with("modules"));
+    let mut around = work_tree.ancestors().take_while(|folder| folder.starts_with(root));
+    is_a_submodules && !around.any(|folder| git.includes(folder))
 }
 
 /// `None` if the key is not on the list.

@@ -7,6 +7,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
 use super::kind::Kind;
+use crate::git::settings::{Entry, Settings};
+
+/// For any other, git runs `git-merge-NAME`.
+const STRATEGIES: [&str; 7] = ["", "octopus", "ort", "ours", "recursive", "resolve", "subtree"];
 
 pub(super) const FIRST_NAMES: [&str; 7] = [
     ".git",
@@ -36,6 +40,10 @@ impl<'a> GitFolders<'a> {
             exists: Box::new(move |path| is_added(path) || path.symlink_metadata().is_ok()),
             known: RefCell::default(),
         }
+    }
+
+    pub(super) fn is_work_tree(&self, folder: &Path) -> bool {
+        (self.exists)(&folder.join(".git"))
     }
 
     /// A folder that `commondir` names needs no HEAD, so that is not asked of one with objects.
@@ -72,7 +80,7 @@ pub(super) fn kind_of(names: &[String], is_link: bool) -> Option<(Kind, usize)> 
         }
         [".git" | "commondir"] => Kind::GitPointer,
         ["config" | "config.worktree"] => Kind::GitSettings,
-        ["rebase-merge", "git-rebase-todo"] | ["sequencer", "todo"] => Kind::GitSteps,
+        ["rebase-merge", "git-rebase-todo" | "strategy"] | ["sequencer", "todo" | "opts"] => Kind::GitSteps,
         _ => return None,
     };
     Some((kind, names.len()))
@@ -136,10 +144,27 @@ pub(super) fn plainly_from(folder: &Path, written: &[u8]) -> Option<PathBuf> {
     Some(target)
 }
 
-/// Whether the steps of a rebase have an `exec` among them.
-pub(super) fn has_command(steps: &[u8]) -> bool {
-    steps.split(|byte| *byte == b'\n').any(|line| {
-        let mut words = line.trim_ascii().split(u8::is_ascii_whitespace);
-        matches!(words.next(), Some(b"exec" | b"x"))
-    })
+/// Whether a file of a rebase or a cherry-pick that has stopped names a program: as an `exec`, or as a merge strategy.
+pub(super) fn has_command(path: &Path, text: &[u8]) -> bool {
+    let is_gits_own = |strategy: &[u8]| STRATEGIES.iter().any(|own| own.as_bytes() == strategy);
+    match path
+        .file_name()
+        .map(OsStr::to_ascii_lowercase)
+        .as_deref()
+        .and_then(OsStr::to_str)
+    {
+        Some("strategy") => !is_gits_own(text.strip_suffix(b"\n").unwrap_or(text)),
+        Some("opts") => {
+            let options = Settings::read(text);
+            let names_one = |entry: &Entry| {
+                entry.key.section != "options"
+                    || (entry.key.name == "strategy" && !entry.value.as_deref().is_some_and(is_gits_own))
+            };
+            !options.is_sound || options.entries.iter().any(names_one)
+        }
+        _ => text.split(|byte| *byte == b'\n').any(|line| {
+            let mut words = line.trim_ascii().split(u8::is_ascii_whitespace);
+            matches!(words.next(), Some(b"exec" | b"x"))
+        }),
+    }
 }

@@ -12,6 +12,6 @@ pub(crate) enum Kind {
     GitSettings,
     /// `.git` as a file, or `commondir`.
     GitPointer,
-    /// The steps that remain of a rebase.
+    /// The steps that remain of a rebase or a cherry-pick, and its options.
     GitSteps,
 }

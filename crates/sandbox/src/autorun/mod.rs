@@ -2,6 +2,7 @@
 //!
 //! Whoever writes one gets out of the sandbox the next time that the folder is opened.
 
+mod called;
 mod catalog;
 mod census;
 mod git_keys;
@@ -19,5 +20,5 @@ pub(crate) use self::git_keys::{divide, sort_edits};
 pub(crate) use self::git_places::{GitFolders, makes_a_git_folder};
 pub(crate) use self::kind::Kind;
 pub use self::pattern::check_pattern;
-pub(crate) use self::scan::{Reach, Scan, is_dependency_folder};
+pub(crate) use self::scan::{Present, Reach, Scan, is_dependency_folder};
 pub(crate) use self::watchlist::Watchlist;

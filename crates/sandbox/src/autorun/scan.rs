@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ffi::OsStr;
 use std::fs::{self, DirEntry};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -30,6 +31,32 @@ pub(crate) struct Scan {
     pub(crate) found: BTreeMap<PathBuf, Found>,
     /// The folders that were left out, or could not be listed.
     pub(crate) unlisted: Vec<PathBuf>,
+    /// It is filled only by a scan of the sources.
+    pub(crate) present: Present,
+}
+
+/// Every path that a scan met, as a hash.
+#[derive(Clone, Default)]
+pub(crate) struct Present {
+    hashes: Vec<u64>,
+    is_sorted: bool,
+}
+
+impl Present {
+    pub(crate) fn had(&mut self, path: &Path) -> bool {
+        if !std::mem::replace(&mut self.is_sorted, true) {
+            self.hashes.sort_unstable();
+        }
+        let hash = path
+            .parent()
+            .zip(path.file_name())
+            .map(|(folder, name)| hash_of((hash_of(folder), name)));
+        hash.is_some_and(|hash| self.hashes.binary_search(&hash).is_ok())
+    }
+}
+
+fn hash_of(value: impl Hash) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(value)
 }
 
 struct Waiting {
@@ -73,10 +100,14 @@ impl Scan {
                     continue;
                 }
             };
+            let folders_hash = hash_of(folder.as_path());
             for entry in entries.flatten() {
                 room = room.saturating_sub(1);
                 let Ok(kind) = entry.file_type() else { continue };
                 let name = entry.file_name();
+                if matches!(reach, Reach::Sources) {
+                    scan.present.hashes.push(hash_of((folders_hash, name.as_os_str())));
+                }
                 if kind.is_dir() {
                     let is_near = is_near || leads_near(catalog, &name);
                     match reach {

@@ -80,7 +80,7 @@ fn only_keys_that_cannot_run_a_program_are_safe() {
         "[user]\nname = A",
         "[branch \"a.b\"]\nremote = origin\nmerge = refs/heads/a.b",
         "[remote \"o\"]\nurl = git@host.test:a/b\npushurl = https://[::1]/b\nurl = ../other",
-        "[core]\nfsmonitor = false\nworktree = ../sub",
+        "[core]\nfsmonitor = false",
         "[submodule \"s\"]\nupdate = rebase",
     ] {
         assert_eq!(danger(safe), None, "{safe}");
@@ -88,7 +88,7 @@ fn only_keys_that_cannot_run_a_program_are_safe() {
     for (text, key) in [
         ("[Core]\nFSMonitor = ./x", "core.fsmonitor"),
         ("[core] hooksPath=x", "core.hookspath"),
-        ("[core]\nworktree = /", "core.worktree"),
+        ("[core]\nworktree = .", "core.worktree"),
         ("[includeIf \"gitdir:/\"]\npath = x", "includeif.gitdir:/.path"),
         ("[remote.o]\nurl = ext::sh -c x", "remote.o.url"),
         ("[remote \"o\"]\nurl = own://x", "remote.o.url"),
@@ -104,4 +104,19 @@ fn only_keys_that_cannot_run_a_program_are_safe() {
         assert_eq!(danger(text), Some(format!("git obeys {key}")), "{text}");
     }
     assert!(danger("[user]\nname = \"A").is_some());
+}
+
+#[test]
+fn a_submodules_work_tree_is_safe_only_among_the_projects_own_files() {
+    let path = Path::new("/nowhere/project/.git/modules/lib/config");
+    for (folder, is_safe) in [
+        ("../../../lib", true),
+        (".", false),
+        ("../..", false),
+        ("../../../..", false),
+    ] {
+        let text = format!("[core]\nworktree = {folder}");
+        let danger = divide(b"", text.as_bytes(), path, &catalog(&[]).watchlist).danger;
+        assert_eq!(danger.is_none(), is_safe, "{folder}");
+    }
 }

@@ -15,6 +15,9 @@ pub(crate) struct Watchlist {
     pub(crate) patterns: Vec<String>,
     /// Files and folders with ordinary names that one on the list leads to.
     pub(crate) called: BTreeSet<StoredPath>,
+    /// Those that git's settings name by a path from the top of the work tree, and which so count in every work tree.
+    #[serde(default)]
+    pub(crate) called_in_work_trees: BTreeSet<StoredPath>,
 }
 
 impl Watchlist {

@@ -9,7 +9,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use rustix::fs::OFlags;
 
-use super::conflicts::{DRAFT, is_done};
+use super::conflicts::{draft_name, is_done};
 use super::record::{Change, Changes};
 use crate::file_state::State;
 use crate::tree::{self, OWNERS_RIGHTS};
@@ -37,7 +37,7 @@ pub(super) fn apply(run: &Path, changes: &Changes) -> Result<()> {
         }
     }
     for folder in &folders {
-        tree::remove_entry(&folder.join(DRAFT)).with_context(|| cannot_change(folder))?;
+        tree::remove_entry(&folder.join(draft_name(run))).with_context(|| cannot_change(folder))?;
     }
 
     // git's objects come ahead of the branches that name them, and removals last, so that a repository is sound throughout.
@@ -73,7 +73,7 @@ fn write(run: &Path, path: &Path, change: &Change, flushes: bool) -> io::Result<
         }
         return Ok(());
     }
-    let draft = path.with_file_name(DRAFT);
+    let draft = path.with_file_name(draft_name(run));
     match &change.after {
         State::File { mode, .. } => {
             let (mut source, about) = tree::open(&change.content(run), OFlags::RDONLY)?;

@@ -8,8 +8,6 @@ use crate::file_state::State;
 use crate::tree;
 
 const MAX_NAMED: usize = 12;
-/// A file is written under this name, in its folder, and then renamed. The next `apply` removes one that was left.
-pub(super) const DRAFT: &str = ".crackbox-applying";
 
 /// The paths that changed on the host.
 #[derive(Debug)]
@@ -54,7 +52,7 @@ pub(super) fn conflicts(run: &Path, changes: &Changes, path: &Path, is_resuming:
     let now = tree::state(path);
     let is_as_before = match (&change.before, &now) {
         (_, State::Folder { .. }) if change.after.is_folder() => true,
-        (Some(State::Folder { .. }), State::Folder { .. }) => has_nothing_else(path, changes),
+        (Some(State::Folder { .. }), State::Folder { .. }) => has_nothing_else(run, path, changes),
         (Some(before), State::Absent) if is_resuming && before.is_folder() != change.after.is_folder() => true,
         (before, now) => before.as_ref() == Some(now),
     };
@@ -66,10 +64,17 @@ pub(super) fn is_done(run: &Path, path: &Path, change: &Change) -> bool {
     now == change.after && (change.source.is_none() || tree::have_same_content(path, &change.content(run)))
 }
 
-fn has_nothing_else(folder: &Path, changes: &Changes) -> bool {
+/// A file is written under this name, in its folder, and then renamed. The next `apply` removes one that was left.
+pub(super) fn draft_name(run: &Path) -> String {
+    format!(".crackbox-applying-{}", run.file_name().unwrap_or_default().display())
+}
+
+fn has_nothing_else(run: &Path, folder: &Path, changes: &Changes) -> bool {
     let is_removed = |name| {
         let path = folder.join(&name);
-        name == DRAFT || changes.contains_key(&*path) || (tree::is_folder(&path) && has_nothing_else(&path, changes))
+        name == *draft_name(run)
+            || changes.contains_key(&*path)
+            || (tree::is_folder(&path) && has_nothing_else(run, &path, changes))
     };
     tree::names(folder).is_ok_and(|names| names.into_iter().all(is_removed))
 }

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::apply::apply;
 use super::conflicts;
-use super::layer::Indexes;
+use super::layer::AtStart;
 use super::patch::{self, Audience, Role};
 use super::record::{self, Care, Changes, Record, STORE};
 use super::settle::settle;
@@ -115,7 +115,7 @@ impl Listed {
         if let Some(container) = record.container.take() {
             reclaim(&container, &self.run).context("cannot end the container that this run left")?;
         }
-        let changes = settle(&self.run, &mut record, &Indexes::new())?;
+        let changes = settle(&self.run, &mut record, &mut AtStart::default())?;
         Ok(Some(Held::of(self.run.clone(), lock, record, changes)))
     }
 

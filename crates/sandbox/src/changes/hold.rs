@@ -10,10 +10,10 @@ use anyhow::{Context, Result};
 
 use super::held::Held;
 use super::landing;
-use super::layer::{self, Indexes};
+use super::layer::{self, AtStart};
 use super::record::{self, Care, Change, Record, SCRATCH, STORE};
 use super::settle::settle;
-use crate::autorun::Watchlist;
+use crate::autorun::{Present, Watchlist};
 use crate::file_state::{State, hash_mark};
 use crate::tree;
 use crate::unfollowed::open_regular;
@@ -30,7 +30,7 @@ struct Open {
     /// While it is locked, nobody takes the run for ended.
     lock: File,
     record: Record,
-    indexes: Indexes,
+    at_start: AtStart,
     lands_ordinary_work: bool,
 }
 
@@ -90,7 +90,7 @@ impl Hold {
         let Some(mut open) = self.open.lock().unwrap_or_else(PoisonError::into_inner).take() else {
             return Ok(None);
         };
-        let changes = settle(&open.run, &mut open.record, &open.indexes)?;
+        let changes = settle(&open.run, &mut open.record, &mut open.at_start)?;
         let mut held = Held::of(open.run, open.lock, open.record, changes);
         let mut obstacle = None;
         if open.lands_ordinary_work {
@@ -116,6 +116,7 @@ impl Hold {
         watchlist: &Watchlist,
         folders: &[PathBuf],
         git_folders: &[PathBuf],
+        present: Present,
     ) -> Result<Vec<Layer>> {
         self.with(|open| {
             let mut layers = Vec::new();
@@ -137,9 +138,10 @@ impl Hold {
             }
             for index in git_folders.iter().map(|folder| folder.join("index")) {
                 if let Ok((file, _)) = open_regular(&index) {
-                    open.indexes.insert(index, file);
+                    open.at_start.indexes.insert(index, file);
                 }
             }
+            open.at_start.present = present;
             open.record.watchlist = watchlist.clone();
             open.record.started = SystemTime::now();
             // Without the record, a layer's content could not be told from litter.
@@ -190,11 +192,12 @@ impl Hold {
         let working_folder = std::env::current_dir().context("cannot find the working folder")?;
         let record = Record::new(&working_folder, &self.program);
         record.save(&run, Care::Quick)?;
+        record::reserve_room(&run);
         Ok(Open {
             run,
             lock,
             record,
-            indexes: Indexes::new(),
+            at_start: AtStart::default(),
             lands_ordinary_work: false,
         })
     }

@@ -42,13 +42,20 @@ fn staying(changes: &Changes, catalog: &Catalog) -> BTreeSet<StoredPath> {
     let git = GitFolders::on_host();
     let is_removed = |path: &Path| changes.get(path).is_some_and(|change| change.after == State::Absent);
     let is_dangerous = |path: &Path| changes.get(path).is_some_and(|change| change.danger.is_some());
+    let held_names = BTreeSet::from_iter(
+        changes
+            .keys()
+            .filter(|path| is_dangerous(path))
+            .map(|path| path.file_name()),
+    );
     let mut staying = BTreeSet::new();
     for (path, change) in changes {
         let found = catalog.find(path, change.after.is_link(), &git);
-        // A hook or a setting may be a guard, so its removal waits too, unless its whole project goes.
+        // A hook or a setting may be a guard, so its removal waits too, unless its whole project goes and is not just renamed.
         let removes_a_guard = is_removed(path)
             && found.as_ref().is_some_and(|found| {
-                matches!(found.kind, Kind::Listed(_) | Kind::GitHook | Kind::GitSettings) && !is_removed(&found.anchor)
+                matches!(found.kind, Kind::Listed(_) | Kind::GitHook | Kind::GitSettings)
+                    && (!is_removed(&found.anchor) || held_names.contains(&path.file_name()))
             });
         if !removes_a_guard && !path.ancestors().any(is_dangerous) {
             continue;

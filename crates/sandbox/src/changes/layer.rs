@@ -9,17 +9,23 @@ use std::time::SystemTime;
 use anyhow::{Context, Result};
 
 use super::record::{Change, Changes};
+use crate::autorun::Present;
 use crate::file_state::{State, content_mark};
 use crate::file_times::changed_at;
 use crate::tree::{self, OWNERS_RIGHTS};
 
-/// Each repository's index as it was at the start, by its path. git replaces that file and never writes into it.
-pub(super) type Indexes = BTreeMap<PathBuf, File>;
+/// What was known of the host at the start for no cost. After a crash it is empty.
+#[derive(Default)]
+pub(super) struct AtStart {
+    /// Each repository's index, by its path. git replaces that file and never writes into it.
+    pub(super) indexes: BTreeMap<PathBuf, File>,
+    pub(super) present: Present,
+}
 
 pub(super) struct Reader<'a> {
     pub(super) run: &'a Path,
     pub(super) started: SystemTime,
-    pub(super) indexes: &'a Indexes,
+    pub(super) at_start: &'a mut AtStart,
     pub(super) changes: Changes,
 }
 
@@ -83,20 +89,21 @@ impl Reader<'_> {
                 self.remove(&host.join(name))?;
             }
         }
-        self.changes.insert(host.into(), Change::removal(self.before(host)));
+        let removal = Change::removal(self.before(host));
+        self.changes.insert(host.into(), removal);
         Ok(())
     }
 
     /// The host's file is what the command started from, unless it has changed since. So the tree is never read at the start.
-    fn before(&self, host: &Path) -> Option<State> {
+    fn before(&mut self, host: &Path) -> Option<State> {
         let Some(about) = tree::about(host) else {
-            return Some(State::Absent);
+            return (!self.at_start.present.had(host)).then_some(State::Absent);
         };
         let now = State::of(host);
         if about.is_dir() || changed_at(&about) <= self.started {
             return Some(now);
         }
-        let mark = content_mark(host, self.indexes.get(host)?)?;
+        let mark = content_mark(host, self.at_start.indexes.get(host)?)?;
         matches!(&now, State::File { mark: own, .. } if *own == mark).then_some(now)
     }
 }

@@ -82,7 +82,10 @@ pub(super) fn write(
     for (path, change) in changes {
         let name = name_of(path);
         let is_gits = path.iter().any(|name| name.eq_ignore_ascii_case(".git"));
-        let is_telling = change.danger.is_some() || path.ends_with("config") || is_reference(path);
+        let is_telling = change.danger.is_some()
+            || path.ends_with("config")
+            || path.iter().any(|name| name == "hooks")
+            || is_reference(path);
         if is_gits && (!is_telling || change.is_of_a_folder()) {
             gits_own += usize::from(!change.is_of_a_folder());
             continue;

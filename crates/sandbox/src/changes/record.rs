@@ -24,6 +24,9 @@ const CHANGES: &str = "changes.json";
 /// Copies of the files that are held one by one.
 const KEPT: &str = "kept";
 pub(super) const SCRATCH: &str = "scratch";
+/// A command can fill the disk. This file gives way to the list of its changes.
+pub(super) const RESERVE: &str = "reserve";
+const RESERVED_BYTES: u64 = 256 << 10;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Record {
@@ -153,6 +156,13 @@ impl Change {
     /// Where the new content can be read. For anything but a file, nothing is there.
     pub(super) fn content(&self, run: &Path) -> PathBuf {
         run.join(self.source.as_deref().unwrap_or(Path::new("nothing")))
+    }
+}
+
+/// Where a file system cannot do that, or is full already, the run goes without.
+pub(super) fn reserve_room(run: &Path) {
+    if let Ok(file) = tree::create(&run.join(RESERVE), &mut io::empty(), 0o600) {
+        let _ = rustix::fs::fallocate(file, rustix::fs::FallocateFlags::empty(), 0, RESERVED_BYTES);
     }
 }
 

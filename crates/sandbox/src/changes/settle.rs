@@ -4,14 +4,14 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use super::layer::{self, Indexes, Reader};
+use super::layer::{self, AtStart, Reader};
 use super::ledger::Ledger;
-use super::record::{self, Changes, Record, SCRATCH};
+use super::record::{self, Changes, RESERVE, Record, SCRATCH};
 use super::triage;
 use crate::autorun::Catalog;
 use crate::tree;
 
-pub(super) fn settle(run: &Path, record: &mut Record, indexes: &Indexes) -> Result<Changes> {
+pub(super) fn settle(run: &Path, record: &mut Record, at_start: &mut AtStart) -> Result<Changes> {
     let kept = record::load_changes(run)?;
     if record.is_settled {
         return Ok(kept);
@@ -21,10 +21,11 @@ pub(super) fn settle(run: &Path, record: &mut Record, indexes: &Indexes) -> Resu
         "the container that wrote to {} may still be running; start its Docker engine, and try again",
         run.display()
     );
+    tree::remove(&run.join(RESERVE))?;
     let mut reader = Reader {
         run,
         started: record.started,
-        indexes,
+        at_start,
         changes: Changes::new(),
     };
     for (number, folder) in record.layers.iter().enumerate() {
@@ -55,7 +56,7 @@ pub(crate) fn settle_after_crash(run: &Path) -> Result<()> {
     if let Some(mut ledger) = Ledger::load(run)? {
         ledger.close(true);
     }
-    if settle(run, &mut record, &Indexes::new())?.is_empty() {
+    if settle(run, &mut record, &mut AtStart::default())?.is_empty() {
         record::remove_run(run)?;
     }
     Ok(())

@@ -9,7 +9,7 @@ use super::paths::place_of;
 use super::surveyor::{Ground, Surveyor};
 use crate::git::repository::{Repository, claimed_git_dir};
 use crate::places;
-use crate::spec::Home;
+use crate::spec::{Holding, Home};
 use crate::trust::NSS_FOLDER;
 
 /// Each starts empty. The last three are where the host's daemons keep their sockets.
@@ -166,6 +166,7 @@ fn open_for_commits(surveyor: &mut Surveyor<'_>, repository: &Repository, workin
         true,
         Why::Repository,
     );
+    let holding = surveyor.spec.holding;
     let steering = repository
         .steering(working_folder)
         .into_iter()
@@ -174,7 +175,12 @@ fn open_for_commits(surveyor: &mut Surveyor<'_>, repository: &Repository, workin
         .main_checkouts_files()
         .into_iter()
         .map(|path| (path, Why::OtherCheckout));
-    for (path, why) in steering.chain(others) {
+    // Where these are held back, the command can have them, and so `git push -u` works.
+    let is_held = |path: &Path| {
+        let names = ["commondir", "config", "config.worktree", "hooks"];
+        holding != Holding::Nothing && names.iter().any(|name| path == repository.common_dir.join(name))
+    };
+    for (path, why) in steering.chain(others).filter(|(path, _)| !is_held(path)) {
         if let Some(place) = surveyor.resolver.resolve(&path) {
             surveyor.find(place, Need::Protect, why);
         }

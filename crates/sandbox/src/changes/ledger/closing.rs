@@ -11,7 +11,7 @@ use super::Ledger;
 use super::place::{Site, Standing, is_placeholder};
 use super::version::Version;
 use crate::autorun::{GitFolders, Kind};
-use crate::changes::record::{Change, Changes};
+use crate::changes::record::{Change, Changes, RESERVE};
 use crate::file_state::State;
 use crate::stored_path::StoredPath;
 use crate::tree;
@@ -30,6 +30,7 @@ impl Ledger {
         if self.stored.is_closed {
             return Vec::new();
         }
+        let _ = tree::remove(&self.run.join(RESERVE));
         let mut left = self.stored.census.differences(&self.catalog);
         for _ in 0..MAX_SWEEPS {
             let shut = left
@@ -120,7 +121,6 @@ impl Ledger {
         }
     }
 
-    /// A file that could not be taken stays where it is, so that nothing is lost.
     fn give_back(&mut self, failures: &mut Failures) {
         let run = self.run.clone();
         note(failures, &run, self.save());
@@ -129,7 +129,10 @@ impl Ledger {
         let started = self.stored.census.taken;
         let mut folders = std::mem::take(&mut self.stored.folders);
         for path in &paths {
-            if let Some(site) = self.site(path).filter(|_| !failures.contains_key(&path.0)) {
+            let Some(site) = self.site(path) else { continue };
+            if let Some(error) = failures.remove(&path.0) {
+                failures.insert(path.0.clone(), site.set_aside(error));
+            } else {
                 let cleared = site
                     .clear(started, &mut folders)
                     .with_context(|| format!("cannot hold back {}", path.display()));
@@ -166,6 +169,17 @@ impl Site<'_> {
         self.trust_the_host()?;
         self.place.standing = Version::of(self.path).map_or(Standing::Open, Standing::Guarded);
         Ok(())
+    }
+
+    /// A file that could not be taken, as when the data folder is full, gets a name that no tool reads. So nothing is lost.
+    fn set_aside(&self, error: anyhow::Error) -> anyhow::Error {
+        let aside = self
+            .path
+            .with_added_extension(format!("untrusted-{}", hex::encode(rand::random::<[u8; 4]>())));
+        if self.place.standing == Standing::Open && tree::rename(self.path, &aside).is_ok() {
+            return anyhow::anyhow!("{error:#}; it is now {}", aside.display());
+        }
+        error
     }
 
     /// Removes the command's file or our placeholder, and the listed folders that were made only for it.

@@ -10,14 +10,15 @@ mod taking;
 mod version;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::place::Lender;
-use self::place::{PLACES, Place, Site, Standing, is_placeholder, is_temporary};
+use self::place::{PLACES, Place, Site, Standing, is_placeholder, is_temporary, project_of};
 use self::version::Version;
 use super::record::{self, Care};
 use crate::autorun::{Catalog, Census, Found, GitFolders, Kind, Watchlist};
@@ -35,9 +36,7 @@ const MAX_COPIED: u64 = 64 << 20;
 /// A listed folder within these bounds is lent whole, so that not even a new file in it reaches the host.
 const MAX_FOLDER_ENTRIES: usize = 256;
 const MAX_FOLDER_BYTES: u64 = 4 << 20;
-/// Each time that a file is taken, the host has had it for a moment. A command that goes on with that is ended.
-const MAX_TAKES: u32 = 256;
-const MAX_TAKES_OF_GITS: u32 = 32;
+
 /// A cover that was lifted for a rename stays off until that has happened, or for this long.
 const RENAMING_TIME: Duration = Duration::from_millis(150);
 
@@ -69,7 +68,11 @@ impl Ledger {
         tree::make_folder(&run.join(PLACES), 0o700)?;
         let mut wanted = BTreeMap::new();
         for root in &catalog.watchlist.roots {
-            let anchor = StoredPath(root.join(".git"));
+            let anchor = StoredPath(if root.ends_with(".git") {
+                root.0.clone()
+            } else {
+                root.join(".git")
+            });
             let top = StoredPath(anchor.join("hooks"));
             if tree::is_folder(&top) {
                 wanted.insert(
@@ -191,9 +194,11 @@ impl Ledger {
         let Some(about) = tree::about(path) else { return Ok(()) };
         let mut entries = 0;
         let mut bytes = 0;
+        let mut has_second_name = false;
         let is_small = tree::walk(path, &mut |_, about| {
             entries += 1;
             bytes += about.len();
+            has_second_name |= about.is_file() && about.nlink() > 1;
             entries <= MAX_FOLDER_ENTRIES
         });
         if bytes > *room || (about.is_dir() && !(may_lend && is_small && bytes <= MAX_FOLDER_BYTES)) {
@@ -203,7 +208,12 @@ impl Ledger {
         let is_coverable = (about.is_file() || about.is_dir()) && found.kind != Kind::GitSteps;
         let mut place = self.new_place(found);
         if is_coverable && let Some(version) = Version::of(path) {
-            place.standing = Standing::Guarded(version);
+            // Through a hard link, the command can write to a file under a cover.
+            place.standing = if has_second_name {
+                Standing::Taken(version)
+            } else {
+                Standing::Guarded(version)
+            };
             place.is_lent = may_lend;
             place.is_private = !may_lend;
         }
@@ -239,8 +249,29 @@ impl Ledger {
             return false;
         };
         let place = self.new_place(found);
+        if let Some(former) = self.base_before_the_move(path, &place) {
+            // Without it, the file is held as a new one.
+            let _ = tree::copy(&former, &place.base(&self.run));
+        }
         self.stored.places.insert(path.into(), place);
         true
+    }
+
+    /// The host's version of a file whose whole project was renamed. The user's own file goes with it, and is not held.
+    fn base_before_the_move(&self, path: &Path, new: &Place) -> Option<PathBuf> {
+        let in_project = path.strip_prefix(project_of(&new.found)).ok()?;
+        let mut former = self
+            .stored
+            .places
+            .iter()
+            .filter(|(_, old)| old.project.is_some() && old.project == new.project);
+        former.find_map(|(own, old)| {
+            let below = in_project
+                .strip_prefix(own.strip_prefix(project_of(&old.found)).ok()?)
+                .ok()?;
+            let base = PathBuf::from_iter(old.base(&self.run).iter().chain(below));
+            tree::about(&base).map(|_| base)
+        })
     }
 
     /// Without a lender, nothing runs in the sandbox any more.
@@ -264,15 +295,6 @@ impl Ledger {
             self.save_if_changed()?;
             let Some(mut site) = self.site(&path) else { continue };
             site.take(lender.as_deref_mut()).with_context(cannot)?;
-            let most = match site.place.found.kind {
-                Kind::Listed(_) => MAX_TAKES,
-                _ => MAX_TAKES_OF_GITS,
-            };
-            ensure!(
-                lender.is_none() || site.place.takes <= most,
-                "{} was made anew again and again",
-                path.display()
-            );
         }
         Ok(())
     }
@@ -303,7 +325,8 @@ impl Ledger {
         }
         let mut paths = Vec::new();
         for name in names {
-            let part = self.new_place(whole.found.clone());
+            let mut part = self.new_place(whole.found.clone());
+            part.project = whole.project;
             for (from, to) in whole.versions(&self.run).iter().zip(part.versions(&self.run)) {
                 if tree::about(&from.join(&name)).is_some_and(|about| !about.is_dir()) && !name.as_os_str().is_empty() {
                     tree::copy(&from.join(&name), &to)?;

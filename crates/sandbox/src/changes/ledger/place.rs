@@ -6,7 +6,7 @@ use anyhow::Result;
 use rustix::fs::OFlags;
 use serde::{Deserialize, Serialize};
 
-use super::version::{Version, parent_of};
+use super::version::{Identity, Version, parent_of};
 use crate::autorun::{Catalog, Found, Kind};
 use crate::tree;
 
@@ -47,14 +47,15 @@ pub(super) struct Place {
     pub(super) is_private: bool,
     /// Whether the host replaced it. Until it was covered again, the command could write to the new file.
     pub(super) was_replaced: bool,
-    pub(super) takes: u32,
+    /// That of its [project](project_of), by which it is known again when that is renamed.
+    pub(super) project: Option<Identity>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(super) enum Standing {
     /// It was covered before the command could reach it, so a change under the cover is the host's.
     Guarded(Version),
-    /// We put this there while the command ran. It may have got hold of it, so any change counts as the command's.
+    /// We put this there while the command ran, or it has a second name. The command may have a way to it, so any change counts as the command's.
     Taken(Version),
     /// The command and the host see the same thing.
     Open,
@@ -72,12 +73,12 @@ impl Place {
     pub(super) fn new(number: u32, found: Found) -> Self {
         Self {
             number,
+            project: Version::of_itself(project_of(&found)).map(|project| project.identity),
             found,
             standing: Standing::Open,
             is_lent: false,
             is_private: false,
             was_replaced: false,
-            takes: 0,
         }
     }
 
@@ -227,6 +228,14 @@ fn show(base: &Path, copy: &Path) -> std::io::Result<()> {
     let (file, _) = tree::open(copy, OFlags::WRONLY)?;
     tree::overwrite(&file, &tree::read(base, MAX_SEARCHED)?)?;
     file.set_permissions(base.symlink_metadata()?.permissions())
+}
+
+/// The folder with which a listed file can move and mean the same. For git's files it is the one that git's folder is in.
+pub(super) fn project_of(found: &Found) -> &Path {
+    match found.kind {
+        Kind::Listed(_) => &found.anchor,
+        _ => found.anchor.parent().unwrap_or(&found.anchor),
+    }
 }
 
 /// Another sandbox in the same folder leaves these too.

@@ -90,7 +90,6 @@ impl Site<'_> {
             tree::remove(&self.place.origin(self.run))?;
             return self.trust_the_host();
         }
-        self.place.takes += u32::from(danger.is_some());
 
         let seen = base.with_extension("seen");
         tree::remove(&seen)?;
