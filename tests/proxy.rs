@@ -206,17 +206,20 @@ fn an_upstream_proxy_carries_every_path_and_gets_only_what_is_allowed() {
     need!("curl");
     let world = World::new();
     let (corporate, heads) = raw::corporate_proxy(world.port);
+    let secret = SECRET.replace("api.test", "missing.api.test");
     let proxy = world.serve(&format!(
-        "{SECRET} --allow open.test:{{port}} --upstream-proxy me:p%40ss@127.0.0.1:{corporate}"
+        "{secret} --allow open.test:{{port}} --upstream-proxy me:p%40ss@127.0.0.1:{corporate}"
     ));
     for (_, door) in DOORS {
         proxy
-            .curl(&format!("{door}open.test:{{port}}/"))
+            .curl(&format!("{door}missing.open.test:{{port}}/"))
             .succeeds()
             .says("hello");
         proxy.curl(&format!("--fail {door}other.test:{{port}}/")).fails();
     }
-    proxy.curl("-H 'x-api-key: {ph}' https://api.test:{port}/").succeeds();
+    proxy
+        .curl("-H 'x-api-key: {ph}' https://missing.api.test:{port}/")
+        .succeeds();
     world.origin.last_saw(KEY);
     let heads = heads.lock();
     assert_eq!(heads.len(), DOORS.len() + 1);
@@ -232,25 +235,27 @@ fn tinyproxy_works_as_the_upstream_proxy() {
     need!("curl", "tinyproxy");
     let world = World::new();
     let port = raw::free_port();
+    // Loopback is never sent to a proxy, so a second one finds the origin behind a name that does not resolve.
+    let (next, _) = raw::corporate_proxy(world.port);
     let config = world.write(
         "tinyproxy.conf",
-        format!("Port {port}\nListen 127.0.0.1\nBasicAuth me secret\n"),
+        format!("Port {port}\nListen 127.0.0.1\nBasicAuth me secret\nUpstream http 127.0.0.1:{next}\n"),
     );
     let _tinyproxy = world.command("tinyproxy").args(["-d", "-c", &config]).start();
     wait_for("tinyproxy", || std::net::TcpStream::connect(("127.0.0.1", port)).ok());
     let through = |login| {
         world.serve(&format!(
-            "--allow 127.0.0.1:{{port}} --upstream-proxy http://{login}@127.0.0.1:{port}"
+            "--allow open.test:{{port}} --upstream-proxy http://{login}@127.0.0.1:{port}"
         ))
     };
     for (_, door) in DOORS {
         through("me:secret")
-            .curl(&format!("{door}127.0.0.1:{{port}}/"))
+            .curl(&format!("{door}missing.open.test:{{port}}/"))
             .succeeds()
             .says("hello");
     }
     through("me:wrong")
-        .curl("https://127.0.0.1:{port}/")
+        .curl("https://missing.open.test:{port}/")
         .fails()
         .says("502");
 }

@@ -152,7 +152,9 @@ fn address_rules_and_report_mode_are_captured_too() {
         .succeeds()
         .says("hello");
     fetch("--allow 192.0.2.7:8443", "https://192.0.2.7/").fails();
-    fetch("--allow open.test", "http://open.test/").succeeds().says("hello");
+    fetch("--allow open.test", "http://missing.open.test/")
+        .succeeds()
+        .says("hello");
     fetch("--mode report", "https://missing.open.test:8443/")
         .succeeds()
         .says("--mode report")

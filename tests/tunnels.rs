@@ -110,9 +110,9 @@ fn bytes_sent_behind_connect_arrive() {
 fn other_protocols_need_a_rule_that_names_the_port() {
     let world = World::new();
     let (corporate, _) = raw::corporate_proxy(raw::greeter());
-    for (rule, passes) in [("open.test", false), ("open.test:443", true)] {
+    for (rule, passes) in [("missing.test", false), ("missing.test:443", true)] {
         let proxy = world.serve(&format!("--allow {rule} --upstream-proxy 127.0.0.1:{corporate}"));
-        let mut stream = raw::tunnel(proxy.address, "open.test:443");
+        let mut stream = raw::tunnel(proxy.address, "missing.test:443");
         stream.write_all(b"SSH-2.0-x\r\n").unwrap();
         let _ = stream.shutdown(Shutdown::Write);
         assert_eq!(raw::read_rest(stream).contains("got 11 bytes"), passes, "{rule}");

@@ -10,7 +10,7 @@ pub(super) fn try_limits(folder: &Path) -> io::Result<Output> {
         .args(["run", "--quiet", "--memory", "1g", "--pids", "256"])
         .args(["--", "cat", "/proc/self/cgroup"])
         .current_dir(folder)
-        .env_remove("CRACKBOX_UPSTREAM_PROXY")
+        .env("CRACKBOX_UPSTREAM_PROXY", "none")
         .stdin(Stdio::null())
         .output()
 }

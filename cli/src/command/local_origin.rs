@@ -91,7 +91,7 @@ impl LocalOrigin {
             .args(["--", "sh", "-c", script])
             .current_dir(folder)
             .env("API_KEY", REAL_KEY)
-            .env_remove("CRACKBOX_UPSTREAM_PROXY")
+            .env("CRACKBOX_UPSTREAM_PROXY", "none")
             .stdin(Stdio::null());
         Ok(command)
     }

@@ -107,6 +107,10 @@ impl Sandboxing {
     pub(super) fn add_to(&self, settings: &mut Settings, planted: &mut PlantedLinks) -> Result<()> {
         self.policy.add_to(settings)?;
         self.sandbox.add_to(settings);
+        let remarks = settings.add_hosts_proxies(&|name| std::env::var(name).ok(), self.container.image.is_some());
+        for remark in remarks.iter().filter(|_| !self.sandbox.quiet) {
+            say!("{remark}");
+        }
         for path in self.container.writable_paths() {
             links::suspect_writable(planted, path);
         }

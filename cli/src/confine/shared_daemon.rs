@@ -27,12 +27,13 @@ use crate::terminal::{print, say};
 
 const ROOTS_FILE: &str = "daemon-roots.pem";
 /// What can hold for every tenant. The rest of a policy is each folder's own.
-const SHARED_KEYS: [&str; 7] = [
+const SHARED_KEYS: [&str; 8] = [
     "add-host",
     "allow-private",
     "deny",
     "deny-style",
     "dns-upstream",
+    "upstream-bypass",
     "upstream-ca",
     "upstream-proxy",
 ];

@@ -66,9 +66,12 @@ pub(crate) struct PolicyFlags {
     /// Trust these roots too when verifying origins
     #[arg(long, value_name = "FILE")]
     upstream_ca: Vec<String>,
-    /// Send everything through this HTTP proxy. For a password, use the variable or a policy file
+    /// Go through this http:// or https:// proxy, or `none`; a password belongs in the variable or a policy file [default for a sandbox: HTTPS_PROXY and its kin]
     #[arg(long, value_name = "URL", env = "CRACKBOX_UPSTREAM_PROXY", hide_env_values = true)]
     upstream_proxy: Option<String>,
+    /// Reach these hosts directly, and not through the upstream proxy. This allows nothing by itself
+    #[arg(long, value_name = "RULE")]
+    upstream_bypass: Vec<String>,
     /// The resolver to ask [default: the system's]
     #[arg(long, value_name = "HOST:PORT")]
     dns_upstream: Option<String>,
@@ -142,6 +145,7 @@ impl PolicyFlags {
         settings.add("add-host", &self.add_host);
         settings.add("upstream-ca", &self.upstream_ca);
         settings.add("upstream-proxy", &self.upstream_proxy);
+        settings.add("upstream-bypass", &self.upstream_bypass);
         settings.add("dns-upstream", &self.dns_upstream);
         settings.add("mode", &self.mode);
         settings.add("deny-style", &self.deny_style);

@@ -13,7 +13,7 @@ use crate::dns::filter::DnsAnswers;
 use crate::profile::Profile;
 use crate::refusal::DenyStyle;
 use crate::tenants::Tenancy;
-use crate::upstream::proxy::UpstreamProxy;
+use crate::upstream::proxies::Proxies;
 
 #[non_exhaustive]
 pub struct Config {
@@ -29,7 +29,7 @@ pub struct Config {
     pub authority: Authority,
     /// The PEM roots that origins are verified against; the system's if unset.
     pub roots: Option<String>,
-    pub upstream_proxy: Option<UpstreamProxy>,
+    pub(crate) proxies: Proxies,
     /// The server that resolves names. If unset, the system's resolvers do.
     pub dns_upstream: Option<SocketAddr>,
     pub dns_answers: DnsAnswers,
@@ -54,7 +54,7 @@ impl Config {
             admin: AdminOptions::default(),
             authority,
             roots: None,
-            upstream_proxy: None,
+            proxies: Proxies::default(),
             dns_upstream: None,
             dns_answers: DnsAnswers::Forwarded,
             clients: None,

@@ -83,7 +83,7 @@ impl Daemon {
         let tls = tls::Client::new(config.roots.unwrap_or_else(tls::system_roots));
         let resolver = Resolver::new(config.dns_upstream);
         let dns = Arc::new(Filter::new(config.dns_answers, resolver.servers(), audit));
-        let upstream = Arc::new(Upstream::new(resolver, config.upstream_proxy, tls, workers.all()));
+        let upstream = Arc::new(Upstream::new(resolver, config.proxies, tls, workers.all()));
         let ca_pem = config.authority.certificate_pem().to_owned();
         let interceptor = Arc::new(Interceptor::new(config.authority, upstream.clone()));
         let onward = Arc::new(Onward {

@@ -33,12 +33,17 @@ impl Passage {
             let admission = profile.policy.admit(target)?;
             entry.allow(admission.grant(), target);
             // Corporate proxies refuse CONNECT to port 80, so such requests go to them one by one.
-            let mut is_intercepted = profile.intercepts(&admission) || (upstream.has_proxy() && target.port == 80);
+            let mut is_intercepted =
+                profile.intercepts(&admission) || (target.port == 80 && upstream.has_proxy_for(target));
             if !is_intercepted && same_server::is_possible(&profile, target) {
                 is_intercepted = Box::pin(same_server::needs_reading(&profile, upstream, target)).await;
             }
             let permission = client.hold(Permission::tunnel(&profile, &admission, is_intercepted, &entry));
-            let route = upstream.route(&profile.policy, &admission).await?;
+            let route = if via == Via::Capture && !is_intercepted {
+                upstream.route_captured(&profile.policy, &admission).await?
+            } else {
+                upstream.route(&profile.policy, &admission).await?
+            };
             let origin = if is_intercepted {
                 None
             } else {

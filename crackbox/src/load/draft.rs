@@ -19,9 +19,9 @@ use super::secrets::Declarations;
 use super::settings::{Setting, Settings, pieces};
 use super::sources::Surroundings;
 use super::ssh::SshHosts;
-use super::{duration, git, list, preset};
+use super::{duration, git, list, preset, proxies};
+use crate::DenyStyle;
 use crate::oauth::Network;
-use crate::{DenyStyle, UpstreamProxy};
 
 const DEFAULT_ASK_TIMEOUT: Duration = Duration::from_secs(120);
 const DNS_PORT: u16 = 53;
@@ -40,7 +40,6 @@ pub(super) struct Draft<D> {
     pub(super) ask_timeout: Duration,
     pub(super) audit: Option<Destination>,
     pub(super) confinement: Confinement,
-    pub(super) upstream_proxy: Option<UpstreamProxy>,
     pub(super) deny_style: DenyStyle,
 }
 
@@ -82,7 +81,6 @@ impl<D: DataFolder> Draft<D> {
             ask_timeout: DEFAULT_ASK_TIMEOUT,
             audit: None,
             confinement: Confinement::default(),
-            upstream_proxy: None,
             deny_style: DenyStyle::default(),
         };
         for setting in &settings.list {
@@ -164,11 +162,7 @@ impl<D: DataFolder> Draft<D> {
             "aws" => self.aws.add_services(value)?,
             "aws-endpoint" => self.aws.add_endpoints(value)?,
             "upstream-ca" => self.trust(Path::new(value), opener)?,
-            "upstream-proxy" => {
-                let url = Some(value).filter(|url| !url.trim().is_empty());
-                self.upstream_proxy = url.map(str::parse).transpose().map_err(Error::msg)?;
-                self.network.proxy = url.map(String::from);
-            }
+            _ if proxies::KEYS.contains(&key) => proxies::apply(&mut self.network.proxies, key, value)?,
             "dns-upstream" => self.network.resolver = Some(resolver_address(value.trim())?),
             "mode" => self.policy.set_mode(parse_mode(value)?),
             "ask-timeout" => {

@@ -59,6 +59,7 @@ const KEYS: &[(&str, Shape)] = &[
     ("ssh", Shape::List),
     ("timeout", Shape::One),
     ("tmp-size", Shape::One),
+    ("upstream-bypass", Shape::List),
     ("upstream-ca", Shape::Paths),
     ("upstream-proxy", Shape::One),
     ("user", Shape::One),

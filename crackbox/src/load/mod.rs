@@ -21,6 +21,7 @@ mod opener;
 mod place;
 mod plan;
 mod preset;
+mod proxies;
 mod resources;
 mod secrets;
 mod settings;

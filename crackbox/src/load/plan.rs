@@ -19,6 +19,7 @@ use super::settings::Settings;
 use super::sources::Surroundings;
 use super::stored::{Stored, Subscription};
 use super::warnings;
+use crate::upstream::proxies::Proxies;
 use crate::{AgentLoan, Authority, Config, DenyStyle, Overlay, Profile, SecretValue, UpstreamProxy};
 
 /// The name of the machine that a sandbox runs on, whose loopback is not the sandbox's own.
@@ -44,7 +45,7 @@ pub struct Plan<D> {
     pub ssh_agent: Option<AgentLoan>,
     /// What a `[login]` comes to on this machine.
     pub login: Option<Login>,
-    upstream_proxy: Option<UpstreamProxy>,
+    proxies: Proxies,
     dns_upstream: Option<SocketAddr>,
     deny_style: DenyStyle,
 }
@@ -103,6 +104,9 @@ impl<D: DataFolder> Plan<D> {
             login.fill_in(&secrets);
         }
         pin_host_alias(&mut policy)?;
+        let mut proxies = network.proxies.parse().map_err(anyhow::Error::msg)?;
+        // For a container the alias has an address that is not loopback, and it still means this machine.
+        proxies.bypass.push(format!("={HOST_ALIAS}:*").parse()?);
 
         let mut plan = Self {
             profile: Profile::new(policy, secrets)?,
@@ -116,7 +120,7 @@ impl<D: DataFolder> Plan<D> {
             confinement: draft.confinement,
             ssh_agent,
             login,
-            upstream_proxy: draft.upstream_proxy,
+            proxies,
             dns_upstream: network.resolver,
             deny_style: draft.deny_style,
         };
@@ -145,7 +149,7 @@ impl<D: DataFolder> Plan<D> {
             }
         }
         // The upstream proxy's password may be written in one of them.
-        if self.upstream_proxy.as_ref().is_some_and(UpstreamProxy::has_credentials) {
+        if !self.proxies.are_from_variables && self.proxies.all().any(UpstreamProxy::has_credentials) {
             hide.extend_from_slice(policy_files);
         }
         protect.extend_from_slice(policy_files);
@@ -156,10 +160,7 @@ impl<D: DataFolder> Plan<D> {
 
     /// Fails if an upstream is on loopback, which in a container is not this machine's.
     pub fn check_reachable_from_container(&self) -> Result<()> {
-        let is_proxy_local = self
-            .upstream_proxy
-            .as_ref()
-            .is_some_and(|proxy| is_loopback(&proxy.target().host));
+        let is_proxy_local = self.proxies.all().any(UpstreamProxy::is_on_loopback);
         let is_resolver_local = self.dns_upstream.is_some_and(|address| address.ip().is_loopback());
         let flag = if is_proxy_local {
             "--upstream-proxy"
@@ -181,7 +182,7 @@ impl<D: DataFolder> Plan<D> {
         let mut config = Config::new(self.profile, authority);
         config.folder = self.place.folder.map(|folder| folder.as_str().into());
         config.roots = Some(self.roots);
-        config.upstream_proxy = self.upstream_proxy;
+        config.proxies = self.proxies;
         config.dns_upstream = self.dns_upstream;
         config.deny_style = self.deny_style;
         config
@@ -197,13 +198,6 @@ fn warn_of_voiding(policy: &Policy, overlay: Option<&Overlay>, rules_of_secrets:
     warnings::of_voided_rules(profile.policy());
     for (secret_name, scope) in rules_of_secrets {
         warnings::of_secret(profile.policy(), secret_name, scope);
-    }
-}
-
-fn is_loopback(host: &Host) -> bool {
-    match host {
-        Host::Ip(ip) => ip.is_loopback(),
-        Host::Name(name) => name.as_str() == "localhost",
     }
 }
 

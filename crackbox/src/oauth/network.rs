@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::refusal::{Refusal, advice};
 use crate::upstream::Upstream;
+use crate::upstream::proxies::WrittenProxies;
 use crate::upstream::resolver::Resolver;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
@@ -25,7 +26,7 @@ const MAX_REPLY: usize = 256 * 1024;
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Network {
     pub(crate) extra_roots: String,
-    pub(crate) proxy: Option<String>,
+    pub(crate) proxies: WrittenProxies,
     pub(crate) resolver: Option<SocketAddr>,
     pub(crate) pins: Vec<(String, IpAddr)>,
     pub(crate) private_ranges: Vec<IpNet>,
@@ -41,11 +42,11 @@ impl Network {
     ) -> Result<(StatusCode, Bytes)> {
         let policy = self.policy_for(target)?;
         let admission = policy.admit(target)?;
-        let proxy = self.proxy.as_deref().map(str::parse).transpose().map_err(Error::msg)?;
+        let proxies = self.proxies.parse().map_err(Error::msg)?;
         let tls = tls::Client::new(format!("{}\n{}", tls::system_roots(), self.extra_roots));
         let workers = Workers::start(NonZeroUsize::MIN)?;
         let worker = &workers.all()[0];
-        let upstream = Upstream::new(Resolver::new(self.resolver), proxy, tls, workers.all());
+        let upstream = Upstream::new(Resolver::new(self.resolver), proxies, tls, workers.all());
         let scope = ScopeOwner::default();
         let origin = Origin {
             scope: scope.scope(),

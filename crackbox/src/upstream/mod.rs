@@ -1,36 +1,43 @@
 //! The way out to origins. An admitted name is resolved once, every address is vetted, and only those are dialled.
 
+pub(crate) mod proxies;
 pub(crate) mod proxy;
 pub(crate) mod resolver;
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 
-use crackbox_policy::{Admission, Host, Permit, Policy};
+use crackbox_policy::{Admission, Host, Permit, Policy, Ports, Target};
 use crackbox_relay::{Pool, Route, Worker, tls};
+use ipnet::Ipv4Net;
 use parking_lot::RwLock;
 
-use self::proxy::UpstreamProxy;
+use self::proxies::Proxies;
 use self::resolver::Resolver;
 use crate::refusal::Refusal;
 
+/// A sandbox around this one, like some VPN clients, answers every name with an address from here (RFC 2544).
+const STAND_INS: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(198, 18, 0, 0), 15);
+
 pub(crate) struct Upstream {
     resolver: Resolver,
-    proxy: Option<UpstreamProxy>,
+    proxies: Proxies,
+    tls: Arc<tls::Client>,
     own_listeners: RwLock<Vec<SocketAddr>>,
     /// Each worker has a pool of its own, so that a request and its upstream connection share a thread.
     pools: Vec<Arc<Pool>>,
 }
 
 impl Upstream {
-    pub(crate) fn new(resolver: Resolver, proxy: Option<UpstreamProxy>, tls: tls::Client, workers: &[Worker]) -> Self {
+    pub(crate) fn new(resolver: Resolver, proxies: Proxies, tls: tls::Client, workers: &[Worker]) -> Self {
         let tls = Arc::new(tls);
         Self {
             resolver,
-            proxy,
+            proxies,
             own_listeners: RwLock::default(),
             pools: workers.iter().map(|worker| Pool::new(tls.clone(), worker)).collect(),
+            tls,
         }
     }
 
@@ -43,30 +50,55 @@ impl Upstream {
         self.own_listeners.write().push(listener);
     }
 
-    pub(crate) fn has_proxy(&self) -> bool {
-        self.proxy.is_some()
+    pub(crate) fn has_proxy_for(&self, target: &Target) -> bool {
+        self.proxies.for_target(target).is_some()
     }
 
+    /// The way for a client that asked a proxy, or that speaks HTTP.
     pub(crate) async fn route(&self, policy: &Policy, admission: &Admission) -> Result<Route, Refusal> {
+        self.choose_route(policy, admission, false).await
+    }
+
+    /// The way for a client that dialled by itself. Such a one, like ssh, ignores the host's proxy variables too.
+    pub(crate) async fn route_captured(&self, policy: &Policy, admission: &Admission) -> Result<Route, Refusal> {
+        let prefers_direct = self.proxies.are_from_variables && !Ports::WEB.contains(&admission.target().port);
+        self.choose_route(policy, admission, prefers_direct).await
+    }
+
+    async fn choose_route(
+        &self,
+        policy: &Policy,
+        admission: &Admission,
+        prefers_direct: bool,
+    ) -> Result<Route, Refusal> {
         let target = admission.target();
         let resolved = self.addresses(policy, &target.host).await;
-        let Some(proxy) = &self.proxy else {
+        let Some(proxy) = self.proxies.for_target(target) else {
             return self.vet(policy, admission, &resolved?).map(Route::Direct);
         };
-        let mut to = target.clone();
         // Behind a corporate proxy, outside names often resolve only there; then its own rules guard addresses.
-        if let Ok(addresses) = resolved {
-            // The proxy may pick any of them, so each must pass.
-            for address in &addresses {
-                self.vet(policy, admission, &[*address])?;
-            }
-            if let Some([pinned, ..]) = policy.fixed_addresses(&target.host) {
-                to.host = Host::Ip(*pinned);
-            }
+        let mut addresses = resolved.unwrap_or_default();
+        let fixed = policy.fixed_addresses(&target.host);
+        if fixed.is_none() {
+            addresses.retain(|ip| !matches!(ip.to_canonical(), IpAddr::V4(ip) if STAND_INS.contains(&ip)));
+        }
+        // The proxy's loopback is not this machine's.
+        let is_local = addresses.iter().any(|ip| ip.to_canonical().is_loopback());
+        if is_local || (prefers_direct && !addresses.is_empty()) {
+            return self.vet(policy, admission, &addresses).map(Route::Direct);
+        }
+        // The proxy may pick any of them, so each must pass.
+        for address in &addresses {
+            self.vet(policy, admission, &[*address])?;
+        }
+        let mut to = target.clone();
+        if let Some([pinned, ..]) = fixed {
+            to.host = Host::Ip(*pinned);
         }
         let addresses = self.addresses(policy, &proxy.target.host).await?;
         Ok(Route::Proxied {
             proxy: Permit::danger_unvetted(proxy.target.clone(), addresses),
+            tls: proxy.speaks_tls.then(|| self.tls.clone()),
             credentials: proxy.credentials.clone(),
             to,
         })

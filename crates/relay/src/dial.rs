@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
 use crackbox_policy::{Permit, Target};
@@ -11,11 +12,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
-use crate::error::UpstreamError;
+use crate::error::{CONNECT_TIMEOUT, UpstreamError};
+use crate::{secured_proxy, tls};
 
-/// The limit on connecting to all of a host's addresses together. An upstream proxy's reply and the TLS handshake
-/// each get as long again.
-pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 /// The head start of each address over the next (RFC 8305 §5).
 const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 const MAX_ATTEMPTS: usize = 16;
@@ -28,6 +27,8 @@ pub enum Route {
     /// Through an HTTP proxy, which is asked for `to`.
     Proxied {
         proxy: Permit,
+        /// Set if the proxy itself is reached over TLS.
+        tls: Option<Arc<tls::Client>>,
         credentials: Option<HeaderValue>,
         to: Target,
     },
@@ -53,8 +54,13 @@ impl Route {
     pub async fn open(&self) -> Result<TcpStream, UpstreamError> {
         match self {
             Self::Direct(permit) => dial(permit).await,
-            Self::Proxied { proxy, credentials, to } => {
-                let mut stream = dial(proxy).await?;
+            Self::Proxied {
+                proxy,
+                tls,
+                credentials,
+                to,
+            } => {
+                let mut stream = dial_proxy(proxy, tls.as_deref()).await?;
                 let asked = timeout(CONNECT_TIMEOUT, ask_for_tunnel(&mut stream, to, credentials.as_ref())).await;
                 let answered = asked.map_err(|_| UpstreamError::Timeout)?;
                 match answered.map_err(UpstreamError::Connect)? {
@@ -66,7 +72,15 @@ impl Route {
     }
 }
 
-pub(crate) async fn dial(permit: &Permit) -> Result<TcpStream, UpstreamError> {
+pub(crate) async fn dial_proxy(proxy: &Permit, tls: Option<&tls::Client>) -> Result<TcpStream, UpstreamError> {
+    let stream = dial(proxy).await?;
+    match tls {
+        Some(tls) => Box::pin(secured_proxy::open(stream, &proxy.target().host, tls)).await,
+        None => Ok(stream),
+    }
+}
+
+async fn dial(permit: &Permit) -> Result<TcpStream, UpstreamError> {
     let raced = timeout(CONNECT_TIMEOUT, race(permit.addresses(), permit.target().port)).await;
     let stream = raced
         .map_err(|_| UpstreamError::Timeout)?

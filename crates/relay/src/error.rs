@@ -1,6 +1,11 @@
 //! The one error of every step towards an origin: dialling, TLS and HTTP.
 
 use std::io;
+use std::time::Duration;
+
+/// The limit on connecting to all of a host's addresses together. An upstream proxy's reply and the TLS handshake
+/// each get as long again.
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Why an origin gave no reply. The text holds nothing of the request.
 #[derive(Debug, thiserror::Error)]

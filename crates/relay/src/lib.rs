@@ -28,6 +28,7 @@ mod queue;
 mod quota;
 mod replay;
 mod scope;
+mod secured_proxy;
 mod self_signed;
 pub mod server;
 mod socket;

@@ -11,8 +11,7 @@ use rustls::{CertificateError, ClientConfig, RootCertStore};
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
-use crate::dial::CONNECT_TIMEOUT;
-use crate::error::UpstreamError;
+use crate::error::{CONNECT_TIMEOUT, UpstreamError};
 use crate::self_signed::Verifier;
 use crate::socket::Socket;
 
@@ -83,6 +82,12 @@ pub struct Client {
 struct Connectors {
     http1_only: TlsConnector,
     with_h2: TlsConnector,
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Client").finish_non_exhaustive()
+    }
 }
 
 impl Client {

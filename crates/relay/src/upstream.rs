@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::body::Body;
-use crate::dial::{Route, dial};
+use crate::dial::{Route, dial_proxy};
 use crate::error::UpstreamError;
 use crate::idle::IdleLimit;
 use crate::replay::Replay;
@@ -74,11 +74,16 @@ impl Connection {
         tls: &tls::Client,
     ) -> Result<Self, UpstreamError> {
         if transport == Transport::Plain
-            && let Route::Proxied { proxy, credentials, .. } = route
+            && let Route::Proxied {
+                proxy,
+                tls,
+                credentials,
+                ..
+            } = route
             && !upgrade
             && route.asks_for(target)
         {
-            let stream = Socket::new(dial(proxy).await?);
+            let stream = Socket::new(dial_proxy(proxy, tls.as_deref()).await?);
             let sender = Sender::Http1Proxy(start_http1(stream).await?, credentials.clone());
             return Ok(Self {
                 sender,
