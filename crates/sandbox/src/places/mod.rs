@@ -14,6 +14,7 @@ mod shell;
 mod start_up;
 mod toolchains;
 pub(crate) mod wildcards;
+pub(crate) mod windows;
 
 pub(crate) use caches::caches;
 pub(crate) use credentials::{SYSTEM_CREDENTIALS, credential_stores, self_renewing_logins};

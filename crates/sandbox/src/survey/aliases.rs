@@ -1,9 +1,13 @@
 //! The other paths to a file, where its file system or a folder of it is mounted more than once.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+
+/// The file systems by which WSL, or a machine that can also start Windows, shows a Windows drive.
+const WINDOWS_KINDS: [&str; 6] = ["9p", "drvfs", "fuseblk", "ntfs", "ntfs3", "virtiofs"];
 
 pub(super) struct MountTable(Vec<Mounted>);
 
@@ -12,6 +16,7 @@ struct Mounted {
     /// The folder of the file system that is mounted.
     source: PathBuf,
     at: PathBuf,
+    kind: String,
 }
 
 impl MountTable {
@@ -27,9 +32,20 @@ impl MountTable {
                 device,
                 source: unescaped(fields.next()?),
                 at: unescaped(fields.next()?),
+                kind: String::from_utf8_lossy(fields.skip_while(|field| *field != b"-").nth(1).unwrap_or_default())
+                    .into(),
             })
         });
         Self(mounts.collect())
+    }
+
+    /// Where a Windows drive may be: WSL's usual place for the first one, and each mount of a kind that fits.
+    pub(super) fn possible_windows_drives(&self) -> BTreeSet<PathBuf> {
+        let fitting = self
+            .0
+            .iter()
+            .filter(|mount| WINDOWS_KINDS.contains(&mount.kind.as_str()));
+        fitting.map(|mount| mount.at.clone()).chain(["/mnt/c".into()]).collect()
     }
 
     /// The other paths to `path`, and to parts of it.
@@ -104,6 +120,15 @@ fn unescaped(mut field: &[u8]) -> PathBuf {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_windows_drive_is_known_by_its_file_system() {
+        let table = MountTable::parse(b"1 0 8:1 / / rw - ext4 /dev/sda rw\n2 1 0:9 / /d rw shared:4 - 9p D: rw\n");
+        assert_eq!(
+            table.possible_windows_drives(),
+            ["/d", "/mnt/c"].map(PathBuf::from).into()
+        );
+    }
 
     #[test]
     fn a_path_has_an_alias_in_each_other_mount_of_it_or_of_a_part() {

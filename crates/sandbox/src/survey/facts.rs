@@ -10,6 +10,8 @@ pub(crate) struct Survey {
     /// Whether the command sees only the folders that are shared with a container, and not the host's whole tree.
     pub(crate) is_for_container: bool,
     pub(crate) homes: Vec<PathBuf>,
+    /// The mounted drives that have homes of Windows's users.
+    pub(crate) windows_drives: Vec<PathBuf>,
     /// The folders of which a sandbox has its own, such as `/tmp`.
     pub(crate) own_folders: Vec<PathBuf>,
     /// What a private home leaves out: the user's homes, other users', and mounted media. It is empty otherwise.
@@ -138,6 +140,16 @@ pub(crate) enum Obstacle {
     History,
     TooLarge,
     Compressed,
+}
+
+impl Survey {
+    /// The folders from which all the way down to a hidden path is built anew.
+    ///
+    /// In a home, tools replace their whole folders. On a Windows drive, a folder has other names in other letter
+    /// cases, and a mount covers only the one that it was made on.
+    pub(crate) fn tops_of_rebuilding(&self) -> impl Iterator<Item = &PathBuf> {
+        self.homes.iter().chain(&self.windows_drives)
+    }
 }
 
 impl Why {

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use rustix::fs::Access;
 
+use super::aliases::MountTable;
 use super::facts::{Need, Place, Shape, Why};
 use super::paths::{is_the_systems, place_of};
 use super::surveyor::Surveyor;
@@ -15,7 +16,7 @@ use crate::places;
 const MAX_INNER_ENTRIES: usize = 128;
 const MAX_INNER_DEPTH: usize = 2;
 
-pub(super) fn add(surveyor: &mut Surveyor<'_>) -> Result<()> {
+pub(super) fn add(surveyor: &mut Surveyor<'_>, mounts: &MountTable) -> Result<()> {
     let wishes = &surveyor.spec.files;
     let homes = surveyor.survey.homes.clone();
     let variables = |name: &str| std::env::var_os(name);
@@ -23,6 +24,9 @@ pub(super) fn add(surveyor: &mut Surveyor<'_>) -> Result<()> {
         if let Some(place) = surveyor.resolver.resolve(&path) {
             hide_store(surveyor, place);
         }
+    }
+    for drive in mounts.possible_windows_drives() {
+        add_windows_homes(surveyor, &drive);
     }
     // What the user cannot read, the command cannot either.
     for path in places::SYSTEM_CREDENTIALS
@@ -65,6 +69,24 @@ pub(super) fn add(surveyor: &mut Surveyor<'_>) -> Result<()> {
         settings.extend(repository.config().files);
     }
     Ok(())
+}
+
+fn add_windows_homes(surveyor: &mut Surveyor<'_>, drive: &Path) {
+    let Some(drive) = surveyor.resolver.existing(drive) else {
+        return;
+    };
+    let homes = places::windows::homes_on(&drive.path);
+    if homes.is_empty() {
+        return;
+    }
+    for path in places::windows::stores_in(&homes) {
+        if let Some(place) = surveyor.resolver.resolve(&path) {
+            hide_store(surveyor, place);
+        }
+    }
+    let settings = homes.iter().flat_map(|home| places::windows::settings_in(home));
+    surveyor.scope.settings_files.extend(settings);
+    surveyor.survey.windows_drives.push(drive.path);
 }
 
 fn add_wished(surveyor: &mut Surveyor<'_>) -> Result<()> {

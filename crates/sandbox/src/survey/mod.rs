@@ -34,7 +34,8 @@ const MAX_REBUILT_ENTRIES: usize = 1024;
 pub(crate) fn take(spec: &Spec, ground: Ground) -> Result<(Survey, Vec<Repository>)> {
     let mut surveyor = Surveyor::new(spec, ground)?;
     openings::add(&mut surveyor)?;
-    guarded::add(&mut surveyor)?;
+    let mounts = MountTable::read();
+    guarded::add(&mut surveyor, &mounts)?;
     ssh::add(&mut surveyor);
     let Surveyor {
         mut survey,
@@ -54,7 +55,7 @@ pub(crate) fn take(spec: &Spec, ground: Ground) -> Result<(Survey, Vec<Repositor
         }
     }
     saved::add(&mut survey);
-    add_aliases(&mut survey);
+    add_aliases(&mut survey, &mounts);
     if !survey.is_for_container {
         survey.unlistable = unlistable_parents(&survey);
     }
@@ -62,8 +63,7 @@ pub(crate) fn take(spec: &Spec, ground: Ground) -> Result<(Survey, Vec<Repositor
 }
 
 /// What is out of sight by one path must be so by every other.
-fn add_aliases(survey: &mut Survey) {
-    let mounts = MountTable::read();
+fn add_aliases(survey: &mut Survey, mounts: &MountTable) {
     let mut resolver = paths::Resolver::default();
     let mut findings = Vec::new();
     for finding in &survey.findings {
@@ -100,9 +100,9 @@ fn unlistable_parents(survey: &Survey) -> BTreeSet<PathBuf> {
             Shape::Missing { first } => first,
             _ => &place.path,
         };
-        let is_in_home = |folder: &&std::path::Path| survey.homes.iter().any(|home| folder.starts_with(home));
+        let is_below_top = |folder: &&std::path::Path| survey.tops_of_rebuilding().any(|top| folder.starts_with(top));
         parents.extend(first.parent());
-        parents.extend(first.ancestors().skip(2).take_while(is_in_home));
+        parents.extend(first.ancestors().skip(2).take_while(is_below_top));
     }
     let is_listable = |folder: &PathBuf| {
         folder

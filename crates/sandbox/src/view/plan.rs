@@ -359,7 +359,7 @@ impl<'a> Planner<'a> {
 
     /// Has the parent of `path` built anew, and returns whether that can be done.
     ///
-    /// In a home the folders above it are rebuilt too, since tools replace their whole folders there.
+    /// In a home or on a Windows drive, the folders above it are rebuilt too.
     fn rebuild_above(&mut self, path: &Path) -> bool {
         let mut has_rebuilt = false;
         for folder in path.ancestors().skip(1) {
@@ -380,12 +380,8 @@ impl<'a> Planner<'a> {
             }
             self.view.set(folder, Mount::Rebuilt, why);
             has_rebuilt = true;
-            if !self
-                .survey
-                .homes
-                .iter()
-                .any(|home| folder != home && folder.starts_with(home))
-            {
+            let mut tops = self.survey.tops_of_rebuilding();
+            if !tops.any(|top| folder != top && folder.starts_with(top)) {
                 break;
             }
         }
