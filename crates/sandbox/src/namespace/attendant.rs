@@ -15,6 +15,9 @@ use super::seccomp::{self, Call};
 use crate::stored_path::StoredPath;
 use crate::sys;
 
+const NO_WAY_TO_OPEN_PORTS: &str = "a `:*` rule, stored rules, `learn`, and report and ask mode need a seccomp listener or \
+    routing rules, and neither can be had here. Use --image, or under WSL2 set networkingMode=nat in .wslconfig";
+
 pub(super) struct Attendant<'a> {
     pub(super) init: Pid,
     pub(super) network: Network,
@@ -29,16 +32,27 @@ pub(super) struct Attendant<'a> {
 impl Attendant<'_> {
     /// Returns when `init_alive` closes. `calls` gives the command's held system calls, if they can be watched.
     pub(super) fn attend(mut self, calls: Option<OwnedFd>, init_alive: &Channel) -> Result<()> {
+        let mut attempts = None;
         if calls.is_none() {
             self.tell_of_shedding()?;
+            if self.opens_ports {
+                attempts = Some(self.network.watch_attempts().context(NO_WAY_TO_OPEN_PORTS)?);
+            }
+            // Init starts the command only now.
+            init_alive.send(&())?;
         }
         loop {
-            let source = calls.as_ref().map_or(init_alive.as_fd(), AsFd::as_fd);
+            let source = match (&calls, &attempts) {
+                (Some(calls), _) => calls.as_fd(),
+                (_, Some(attempts)) => attempts.as_fd(),
+                _ => init_alive.as_fd(),
+            };
             match ready([init_alive.as_fd(), self.watcher.as_fd(), source])? {
                 [true, ..] => return Ok(()),
                 [_, true, _] => {
                     self.obey_watcher()?;
                 }
+                _ if let Some(attempts) = &attempts => self.network.open_attempted_port(attempts, self.supervisor),
                 _ => {
                     let mut outcome = Ok(false);
                     // It fails if the caller has gone meanwhile.

@@ -50,6 +50,8 @@ pub(super) enum Report {
     Savable,
     /// It comes with a channel on which init gives out sockets of the command's network.
     SocketMaker,
+    /// The command's system calls cannot be held, since another program watches them.
+    Unwatched,
     /// It comes ahead of the report of how the command ended.
     Reached(Reached),
     Stopped(i32),

@@ -74,6 +74,7 @@ fn status_of(job: Result<()>) -> ExitCode {
 }
 
 fn build_and_stay(supervisor: &Channel) -> Result<()> {
+    let is_root = geteuid().is_root();
     let namespaces = enter_namespaces();
     let Some((Order::Start { foreground }, Some(file))) = supervisor.receive()? else {
         bail!("it was not started")
@@ -81,7 +82,7 @@ fn build_and_stay(supervisor: &Channel) -> Result<()> {
     let Some((Order::Watcher, Some(watcher))) = supervisor.receive()? else {
         bail!("it was given no watcher")
     };
-    namespaces.map_err(explain_refusal)?;
+    namespaces.map_err(|error| explain_refusal(error, is_root))?;
     set_parent_process_death_signal(Some(Signal::KILL))?;
     let mut file = File::from(file);
     file.rewind()?;
@@ -133,7 +134,11 @@ fn enter_namespaces() -> io::Result<()> {
     )?)
 }
 
-fn explain_refusal(error: io::Error) -> anyhow::Error {
+fn explain_refusal(error: io::Error, is_root: bool) -> anyhow::Error {
+    // The kernel maps user 0 only for a process with a capability, and a sandbox leaves it none.
+    if is_root && std::path::Path::new(crate::trust::BUNDLE_PATH).exists() {
+        return anyhow!("root cannot nest one sandbox in another ({error}); start the outer one as an ordinary user");
+    }
     let read = |name: &str| fs::read_to_string(format!("/proc/sys/{}", name.replace('.', "/"))).unwrap_or_default();
     anyhow!("user namespaces are forbidden here ({error}). {}", mend(read))
 }

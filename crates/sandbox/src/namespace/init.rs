@@ -52,11 +52,12 @@ pub(super) fn run(
     seccomp::deny_ways_out().context("cannot filter system calls")?;
     match seccomp::watch_calls(blueprint.layout.held_moves) {
         Ok(calls) => gateway.send_with(&(), calls)?,
-        Err(error) if blueprint.network.any_port => {
-            return Err(error.context("cannot watch for ports; name each port instead of `:*`"));
-        }
         // Another program watches our calls already. The watcher then assumes the worst of the command.
-        Err(_) => gateway.send(&())?,
+        Err(_) => {
+            supervisor.send(&Report::Unwatched)?;
+            gateway.send(&())?;
+            gateway.receive::<()>()?.context("the gateway has gone")?;
+        }
     }
 
     // A background process may move the terminal's foreground only with SIGTTOU blocked.

@@ -1,4 +1,4 @@
-//! The few `ip link`, `ip address` and `ip route` requests that the sandbox needs, laid out as in rtnetlink(7).
+//! The few `ip link`, `ip address`, `ip route` and `ip rule` requests that the sandbox needs, laid out as in rtnetlink(7).
 //!
 //! They are written out here because the crates that know every such message take a tenth of the first build.
 
@@ -17,6 +17,14 @@ const HARDWARE_ADDRESS: [u8; 6] = [2, 0, 198, 18, 0, 1];
 const MTU: u32 = 65_535;
 /// From `linux/veth.h`.
 const VETH_INFO_PEER: u16 = 1;
+/// From `linux/fib_rules.h`.
+const FRA_IIFNAME: u16 = 3;
+const FRA_PRIORITY: u16 = 6;
+const FRA_FWMARK: u16 = 10;
+const FRA_FWMASK: u16 = 16;
+const FRA_IP_PROTO: u16 = 22;
+const FR_ACT_TO_TBL: u8 = 1;
+const FR_ACT_BLACKHOLE: u8 = 6;
 /// The size of `nlmsghdr`, which every message starts with.
 const HEADER_SIZE: usize = 16;
 const MAX_REPLY: usize = 8192;
@@ -85,13 +93,22 @@ impl Netlink {
         }
     }
 
-    /// The kernel acknowledges a change with an error's number, negated, which is zero if all went well.
+    /// Drops the TCP over IPv4 that this namespace sends, unless it is from a socket that has `mark`.
+    pub(super) fn drop_unmarked_tcp(&self, mark: u32) -> io::Result<()> {
+        let mut dropping = rule(1, libc::RT_TABLE_UNSPEC, FR_ACT_BLACKHOLE);
+        dropping.extend(attribute(FRA_IIFNAME, b"lo\0"));
+        dropping.extend(attribute(FRA_IP_PROTO, &[libc::IPPROTO_TCP as u8]));
+        dropping.extend(attribute(FRA_FWMARK, &0u32.to_ne_bytes()));
+        dropping.extend(attribute(FRA_FWMASK, &mark.to_ne_bytes()));
+        self.change(libc::RTM_NEWRULE, &dropping)?;
+        // The rule for the local table comes first by birth, and must move behind that one.
+        self.change(libc::RTM_NEWRULE, &rule(2, LOCAL_TABLE, FR_ACT_TO_TBL))?;
+        let reply = self.ask(libc::RTM_DELRULE, libc::NLM_F_ACK, &rule(0, LOCAL_TABLE, FR_ACT_TO_TBL))?;
+        acknowledged(&reply)
+    }
+
     fn change(&self, kind: u16, request: &[u8]) -> io::Result<()> {
-        let reply = self.ask(kind, libc::NLM_F_ACK | libc::NLM_F_CREATE, request)?;
-        match number_at(&reply, HEADER_SIZE)? {
-            0 => Ok(()),
-            negated => Err(io::Error::from_raw_os_error(-negated)),
-        }
+        acknowledged(&self.ask(kind, libc::NLM_F_ACK | libc::NLM_F_CREATE, request)?)
     }
 
     fn ask(&self, kind: u16, flags: i32, request: &[u8]) -> io::Result<Vec<u8>> {
@@ -108,6 +125,22 @@ impl Netlink {
         reply.truncate(length);
         Ok(reply)
     }
+}
+
+/// The kernel acknowledges a change with an error's number, negated, which is zero if all went well.
+fn acknowledged(reply: &[u8]) -> io::Result<()> {
+    match number_at(reply, HEADER_SIZE)? {
+        0 => Ok(()),
+        negated => Err(io::Error::from_raw_os_error(-negated)),
+    }
+}
+
+/// A `fib_rule_hdr` for all of IPv4, with its priority.
+fn rule(priority: u32, table: u8, action: u8) -> Vec<u8> {
+    let no_flags = [0; 4];
+    let mut rule = [[libc::AF_INET as u8, 0, 0, 0], [table, 0, 0, action], no_flags].concat();
+    rule.extend(attribute(FRA_PRIORITY, &priority.to_ne_bytes()));
+    rule
 }
 
 fn end_of_pair(index: u32) -> Vec<u8> {

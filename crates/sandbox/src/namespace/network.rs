@@ -5,9 +5,9 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Read};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -29,6 +29,9 @@ const CARRIER_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_DIALLED_PORTS: usize = 1024;
 /// Connections that may wait on one port to be accepted.
 const BACKLOG: i32 = 4096;
+
+/// What our listeners and their connections send has this mark. The kernel's own refusal of a closed port does not.
+const LISTENERS_MARK: u32 = 1;
 
 pub(super) struct Network {
     /// The namespace that init must enter.
@@ -84,6 +87,32 @@ impl Network {
         Ok(network)
     }
 
+    /// For when the command's `connect` cannot be held until its port is open. The socket shows each attempt.
+    ///
+    /// An attempt on a closed port then gets no refusal, so the client repeats it after a second and finds the port open.
+    pub(super) fn watch_attempts(&self) -> io::Result<File> {
+        // A filter on the way back would take the new rule for the lack of a route, and drop all that comes in.
+        for link in ["all", "eth0"] {
+            let setting = format!("/proc/sys/net/ipv4/conf/{link}/rp_filter");
+            if fs::read_to_string(&setting)?.trim() != "0" {
+                fs::write(&setting, "0")?;
+            }
+        }
+        Netlink::open()?.drop_unmarked_tcp(LISTENERS_MARK)?;
+        Ok(OwnedFd::from(syn_watch()?).into())
+    }
+
+    /// Opens the port of the next attempt that `watch` shows.
+    pub(super) fn open_attempted_port(&mut self, mut watch: &File, supervisor: &Channel) {
+        let mut packet = [0; 64];
+        if let Ok(length) = watch.read(&mut packet)
+            && let Some(dialled) = syn_destination(&packet[..length])
+        {
+            // The attempts on a port that cannot be opened go unanswered.
+            let _ = self.listen(dialled.port(), supervisor);
+        }
+    }
+
     pub(super) fn listen(&mut self, port: u16, supervisor: &Channel) -> io::Result<()> {
         if self.ports.len() >= self.max_ports || !self.ports.insert(port) {
             return Ok(());
@@ -117,6 +146,7 @@ fn connect(plan: &NetworkPlan, inside: &Netlink, outside: &Netlink) -> Result<()
 fn listen_at(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
+    socket.set_mark(LISTENERS_MARK)?;
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
     Ok(socket.into())

@@ -118,6 +118,7 @@ impl Supervisor {
                         bail!("too many open files; raise `ulimit -n`")
                     }
                     (Report::Reached(limit), _) => tell(limit.notice()),
+                    (Report::Unwatched, _) => self.do_without_listener(blueprint, tell),
                     (Report::Drafts, folder) => self.drafts = folder,
                     (Report::Stopped(signal), _) => order = self.job.on_stop(signal)?,
                     (Report::Exited(status), _) => return Ok(Ending::Exited(status)),
@@ -136,6 +137,29 @@ impl Supervisor {
                 // If init has gone, its last report is still to be read.
                 let _ = self.channel.send(&order);
             }
+        }
+    }
+
+    fn do_without_listener(&mut self, blueprint: &Blueprint, tell: Tell<'_>) {
+        let mut effects = Vec::new();
+        if blueprint.network.any_port {
+            // The gateway opens the port of each attempt, and the connection is judged when it arrives there.
+            self.syn_watch = None;
+            effects.push("the first connection to a port that no rule names takes a second");
+        }
+        if !blueprint.layout.protected.is_empty() {
+            effects.push(
+                "a protected file cannot be renamed over or removed (\"resource busy\"), which `git config` needs",
+            );
+        }
+        if !blueprint.layout.held.is_empty() {
+            effects.push("an existing folder cannot be renamed in one call (\"cross-device link\"), though `mv` copes");
+        }
+        if !effects.is_empty() {
+            tell(Notice::Remark(format!(
+                "an outer sandbox or WSL2's mirrored networking holds the seccomp listener, so {}",
+                effects.join(", and ")
+            )));
         }
     }
 
