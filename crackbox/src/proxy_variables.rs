@@ -1,6 +1,7 @@
 //! The environment variables that point a client at the proxy.
 
-const NO_PROXY: &str = "localhost,127.0.0.1,::1";
+/// Servers that listen on every address print `0.0.0.0` as theirs, and dialling it leads to loopback.
+const NO_PROXY: &str = "localhost,127.0.0.1,::1,0.0.0.0";
 
 /// Each name with its value. They come in both letter cases, since clients differ on which they read.
 pub fn proxy_variables(proxy_url: &str) -> impl Iterator<Item = (String, String)> {

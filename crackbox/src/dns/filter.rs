@@ -107,6 +107,13 @@ impl Filter {
         let target = Target { host, port: 443 };
         let policy = &sandbox.profile().policy;
         let verdict = policy.admit_lookup(&target.host);
+        // In a sandbox these are its own, as they are for the resolvers of most machines (RFC 6761 §6.3).
+        let is_own = self.synthetic.is_some() && is_below_localhost(&target.host);
+        if is_own && !policy.names(&target.host) {
+            entry.discard();
+            let loopback = std::net::Ipv4Addr::LOCALHOST.into();
+            return Some(Action::Reply(answer_in_both_families(&request, loopback)));
+        }
         // A service's name needs no rule of its own, but a deny rule for it holds.
         if !matches!(verdict, Err(Denial::Rule(_)))
             && let Some(subject) = spelled_subject(policy, &target.host, question.query_type)
@@ -184,4 +191,8 @@ fn address_facing(peer: IpAddr) -> io::Result<IpAddr> {
     let socket = UdpSocket::bind((any_address_like(peer), 0))?;
     socket.connect((peer, PORT))?;
     Ok(socket.local_addr()?.ip())
+}
+
+fn is_below_localhost(host: &Host) -> bool {
+    matches!(host, Host::Name(name) if name.as_str().ends_with(".localhost"))
 }

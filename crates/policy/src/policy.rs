@@ -138,6 +138,12 @@ impl Policy {
         self.allow.spells_out(name)
     }
 
+    /// Whether the user has a use for `host`: it is pinned, or a rule that is narrower than `*` allows it.
+    pub fn names(&self, host: &Host) -> bool {
+        let mut rules = self.allow.for_host(host).filter_map(ByPort::some_rule);
+        self.fixed_addresses(host).is_some() || rules.any(|rule| *rule.hosts() != Hosts::Any)
+    }
+
     /// The addresses of `host` that need no look-up: itself, or its pins.
     pub fn fixed_addresses<'a>(&'a self, host: &'a Host) -> Option<&'a [IpAddr]> {
         match host {

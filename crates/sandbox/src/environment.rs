@@ -28,36 +28,51 @@ pub const BUNDLE_VARIABLES: [&str; 14] = [
 ];
 const PROXY_VARIABLES: [&str; 3] = ["HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY"];
 /// These point at things of the host that are out of reach.
-const HOST_VARIABLES: [&str; 10] = [
+const HOST_VARIABLES: [&str; 17] = [
+    "CARGO_HTTP_PROXY",
     "DBUS_SESSION_BUS_ADDRESS",
     "DOCKER_HOST",
     "FTP_PROXY",
+    "GLOBAL_AGENT_HTTPS_PROXY",
+    "GLOBAL_AGENT_HTTP_PROXY",
     "GPG_AGENT_INFO",
     "GRPC_PROXY",
     "NPM_CONFIG_HTTPS_PROXY",
     "NPM_CONFIG_PROXY",
+    "PIP_PROXY",
     "SSH_AUTH_SOCK",
     "TMPDIR",
     "XDG_RUNTIME_DIR",
+    "YARN_HTTPS_PROXY",
+    "YARN_HTTP_PROXY",
+    "YARN_PROXY",
 ];
+/// The host's folder for temporary files is read-only or absent inside. Scripts that use these expect them to be set.
+const TEMPORARY_FOLDER_VARIABLES: [&str; 4] = ["GOTMPDIR", "TEMP", "TEMPDIR", "TMP"];
 
 #[derive(Default)]
 pub(crate) struct Environment {
     pub(crate) variables: BTreeMap<OsString, OsString>,
     /// The names of those that were left out because they look like credentials.
     pub(crate) withheld: Vec<String>,
+    /// The sandbox's names for itself beside `localhost`, for which clients must not ask the proxy.
+    pub(crate) own_names: Vec<String>,
 }
 
 impl Environment {
     /// Our own variables, without credentials.
     pub(crate) fn inherited(spec: &Spec) -> Self {
         let mut environment = Self::default();
+        // No hard link leads from a cache to the project, and uv would warn of that at each install.
+        environment.set("UV_LINK_MODE", "copy");
         for (name, value) in std::env::vars_os() {
             let upper = name.to_string_lossy().to_ascii_uppercase();
             if is_replaced_or_useless(&upper) || spec.removed_variables.contains(&upper) {
                 continue;
             }
-            if credential_shapes::is_credential(&upper, &without_secrets(&value, spec)) {
+            if TEMPORARY_FOLDER_VARIABLES.iter().any(|own| name == *own) {
+                environment.variables.insert(name, "/tmp".into());
+            } else if credential_shapes::is_credential(&upper, &without_secrets(&value, spec)) {
                 environment.withheld.push(name.to_string_lossy().into_owned());
             } else {
                 environment.variables.insert(name, value);
@@ -68,7 +83,10 @@ impl Environment {
 
     /// Points clients at the proxy and the bundle, applies `--env`, and puts placeholders in place of real values.
     pub(crate) fn complete(&mut self, spec: &Spec, proxy: SocketAddr) {
-        for (name, value) in (spec.proxy_variables)(&format!("http://{proxy}")) {
+        for (name, mut value) in (spec.proxy_variables)(&format!("http://{proxy}")) {
+            if name.eq_ignore_ascii_case("NO_PROXY") {
+                value.extend(self.own_names.iter().map(|own| format!(",{own}")));
+            }
             self.set(&name, value);
         }
         for name in BUNDLE_VARIABLES {
@@ -114,6 +132,10 @@ impl Environment {
         let options = self.variables.entry("JAVA_TOOL_OPTIONS".into()).or_default();
         for scheme in ["http", "https"] {
             options.push(format!(" -D{scheme}.proxyHost={host} -D{scheme}.proxyPort={port}"));
+        }
+        if !self.own_names.is_empty() {
+            // The JVM adds its usual names for loopback to these.
+            options.push(format!(" -Dhttp.nonProxyHosts={}", self.own_names.join("|")));
         }
         options.push(format!(
             " -Djavax.net.ssl.trustStore={JAVA_STORE_PATH} -Djavax.net.ssl.trustStoreType=JKS"

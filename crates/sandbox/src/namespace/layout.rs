@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::drafts::Drafts;
 use super::network_plan::GATEWAY;
+use super::own_names::OwnNames;
 use super::seccomp::HeldMoves;
 use crate::changes::{Layer, Ledger};
 use crate::oversight::Oversight;
@@ -59,6 +60,7 @@ impl Layout {
         drafts: &Drafts,
         roots: &Roots,
         authority_pem: &str,
+        own_names: &OwnNames,
     ) -> Result<Self> {
         let entries = &prepared.view.entries;
         let paths_for = |why| {
@@ -95,7 +97,7 @@ impl Layout {
                 None if oversight.layers.is_empty() => HeldMoves::None,
                 None => HeldMoves::Renames,
             },
-            own_files: own_files(roots, authority_pem),
+            own_files: own_files(roots, authority_pem, own_names),
             git_files: prepared.git_files(),
             drafts: drafts.contents(),
             nss: paths_for(Why::Certificates)
@@ -105,14 +107,12 @@ impl Layout {
     }
 }
 
-fn own_files(roots: &Roots, authority_pem: &str) -> Vec<OwnFile> {
+fn own_files(roots: &Roots, authority_pem: &str, own_names: &OwnNames) -> Vec<OwnFile> {
     let in_etc = |name: &str, text| OwnFile {
         name: name.into(),
         text,
         replaces: vec![format!("/etc/{name}")],
     };
-    let machine = rustix::system::uname().nodename().to_string_lossy().into_owned();
-    let hosts = format!("127.0.0.1 localhost {machine}\n::1 localhost ip6-localhost ip6-loopback\n");
     vec![
         OwnFile {
             name: BUNDLE_PATH.rsplit('/').next().unwrap_or_default().into(),
@@ -125,7 +125,7 @@ fn own_files(roots: &Roots, authority_pem: &str) -> Vec<OwnFile> {
             replaces: Vec::new(),
         },
         in_etc("resolv.conf", format!("nameserver {GATEWAY}\noptions edns0\n")),
-        in_etc("hosts", hosts),
+        in_etc("hosts", own_names.hosts_file()),
         in_etc("nsswitch.conf", name_service_switch()),
     ]
 }

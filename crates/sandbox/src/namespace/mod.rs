@@ -24,6 +24,7 @@ mod moves;
 mod netlink;
 mod network;
 mod network_plan;
+mod own_names;
 mod publisher;
 mod remounter;
 mod saving;
@@ -79,6 +80,7 @@ impl<Proxy: LocalProxy> Backend<&Proxy> for Namespaces {
         if let Some(socket) = &spec.ssh.agent_socket {
             environment.set("SSH_AUTH_SOCK", socket);
         }
+        environment.own_names = network.own_names.names().collect();
         environment.complete(spec, PROXY_ADDRESS);
         let mut prepared = view::prepare(spec, Ground::Host)?;
         prepared.make_ready(spec)?;
@@ -102,7 +104,14 @@ impl<Proxy: LocalProxy> Backend<&Proxy> for Namespaces {
         let blueprint = Blueprint {
             command: spec.masked_command(),
             variables: environment.variables.into_iter().collect(),
-            layout: Layout::new(&prepared, &oversight, &drafts, &spec.roots, proxy.authority_pem())?,
+            layout: Layout::new(
+                &prepared,
+                &oversight,
+                &drafts,
+                &spec.roots,
+                proxy.authority_pem(),
+                &network.own_names,
+            )?,
             network,
             limits: spec.limits,
             cgroup: cgroup.as_ref().map(|cgroup| cgroup.folder().into()),

@@ -7,6 +7,8 @@ use crackbox_policy::{Admission, Grant, Host, Hosts, Mode, Policy, Ports, Target
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
+use super::own_names::OwnNames;
+
 pub(super) const GATEWAY: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 /// The command's own address.
 pub(super) const INSIDE: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
@@ -32,6 +34,8 @@ pub struct NetworkPlan {
     /// What the client meant by each of `loopback`. Of two for one address, the first counts.
     #[serde(skip)]
     loopback_targets: Vec<(SocketAddr, Target)>,
+    #[serde(skip)]
+    pub(super) own_names: OwnNames,
 }
 
 impl NetworkPlan {
@@ -39,6 +43,7 @@ impl NetworkPlan {
     pub fn new(policy: &Policy, is_intercepted: &dyn Fn(&Admission) -> bool, stand_in_prefix_len: u8) -> Self {
         let mut plan = Self {
             stand_in_prefix_len,
+            own_names: OwnNames::of_host(policy),
             ..Self::default()
         };
         plan.ports.extend([DNS_ADDRESS.port(), PROXY_ADDRESS.port()]);

@@ -6,8 +6,14 @@ use super::locator::{Locator, Variables, without_repeats};
 
 const CACHES: &[&str] = &[
     "$XDG_CACHE_HOME",
+    "$BUN_INSTALL/install/cache",
     "$CARGO_HOME/git",
     "$CARGO_HOME/registry",
+    "$CARGO_TARGET_DIR",
+    "$CCACHE_DIR",
+    "$COREPACK_HOME",
+    "$DENO_DIR",
+    "$GOCACHE",
     "$GOMODCACHE",
     "$GOPATH/pkg",
     "$GRADLE_USER_HOME",
@@ -15,10 +21,28 @@ const CACHES: &[&str] = &[
     "~/.m2/repository",
     "~/.m2/wrapper",
     "$PIP_CACHE_DIR",
+    "$PNPM_HOME/store",
+    "$npm_config_store_dir",
+    "$POETRY_CACHE_DIR",
+    "$SCCACHE_DIR",
     "$UV_CACHE_DIR",
+    // `uvx` makes its environments in the cache, but fails unless it can lock this folder.
+    "$UV_TOOL_DIR",
+    "~/.yarn/berry",
+    "$YARN_CACHE_FOLDER",
 ];
-/// pyenv's pip fails unless it can rewrite these.
-const IF_PRESENT: &[&str] = &["$PYENV_ROOT/shims"];
+/// Few people have these, and each costs a mount. pyenv's pip fails unless it can rewrite the shims.
+const IF_PRESENT: &[&str] = &[
+    "$PYENV_ROOT/shims",
+    "$PNPM_HOME/.tools",
+    "$XDG_STATE_HOME/pnpm",
+    "$UV_PYTHON_INSTALL_DIR",
+    "$XDG_DATA_HOME/hatch",
+    "$XDG_DATA_HOME/virtualenv",
+    "$XDG_DATA_HOME/virtualenvs",
+    "~/.node-gyp",
+    "~/.nuget/packages",
+];
 
 /// The caches of a shared home. They are unresolved, and need not exist.
 pub(crate) fn caches(homes: &[PathBuf], variables: Variables<'_>) -> Vec<PathBuf> {

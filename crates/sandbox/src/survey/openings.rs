@@ -59,6 +59,7 @@ fn add_to_host(surveyor: &mut Surveyor<'_>) -> Result<()> {
     for path in SYSTEM_LINKS {
         open_needed(surveyor, Path::new(path), Why::Toolchain);
     }
+    open_programs_in_own_folders(surveyor);
     // A script in the host's /tmp could not be run otherwise.
     if let Some(program) = surveyor.spec.command.first().map(Path::new)
         && program.components().count() > 1
@@ -187,6 +188,37 @@ fn open_for_commits(surveyor: &mut Surveyor<'_>, repository: &Repository, workin
     }
 }
 
+/// fnm, Nix and others put a folder under `/run` or `/tmp` on `PATH`. It is shown as a private home shows a toolchain.
+fn open_programs_in_own_folders(surveyor: &mut Surveyor<'_>) {
+    let own_folders = surveyor.survey.own_folders.clone();
+    let is_inside = |path: &PathBuf| own_folders.iter().any(|own| path.starts_with(own));
+    let mut on_path = Vec::from_iter(std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()));
+    on_path.retain(|folder| {
+        let place = surveyor.resolver.existing(folder);
+        place.is_some_and(|place| place.trail.iter().any(is_inside))
+    });
+    if on_path.is_empty() {
+        return;
+    }
+    let only_path = |name: &str| std::env::join_paths(&on_path).ok().filter(|_| name == "PATH");
+    let toolchains = places::toolchains(
+        &surveyor.survey.homes,
+        &own_folders,
+        &project_folders(surveyor),
+        &only_path,
+    );
+    for path in &toolchains.paths {
+        open_needed(surveyor, path, Why::Toolchain);
+    }
+}
+
+/// The folders whose links and scripts a sandbox may have written.
+fn project_folders(surveyor: &Surveyor<'_>) -> Vec<PathBuf> {
+    let openings = surveyor.survey.openings.iter();
+    let writable = openings.filter(|own| own.is_writable || own.why == Why::Repository);
+    writable.map(|own| own.path.clone()).collect()
+}
+
 fn add_shared_home(surveyor: &mut Surveyor<'_>) {
     let homes = surveyor.survey.homes.clone();
     for cache in places::caches(&homes, &|name| std::env::var_os(name)) {
@@ -220,12 +252,7 @@ fn add_private_home(surveyor: &mut Surveyor<'_>) -> Result<()> {
         .filter(|path| path.parent().is_some())
         .collect();
 
-    let writable = surveyor
-        .survey
-        .openings
-        .iter()
-        .filter(|own| own.is_writable || own.why == Why::Repository);
-    let project: Vec<_> = writable.map(|own| own.path.clone()).collect();
+    let project = project_folders(surveyor);
     let toolchains = places::toolchains(&homes, &absent, &project, &|name| std::env::var_os(name));
     for path in &toolchains.paths {
         open_needed(surveyor, path, Why::Toolchain);

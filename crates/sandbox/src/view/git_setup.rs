@@ -50,6 +50,16 @@ impl GitSetup {
                 setup.replace_ssh(host, &login.origin, &user);
             }
         }
+        // The company's proxy is out of reach. With none, git's connections are captured like any other client's.
+        if user.get("http.proxy").is_some_and(|proxy| !proxy.is_empty()) {
+            setup.text += "[http]\n\tproxy = \"\"\n";
+        }
+        for (url, _) in user
+            .with_subsections("http.proxy")
+            .filter(|(url, _)| !url.is_empty() && !url.contains('@'))
+        {
+            setup.set("http", url, "proxy", "");
+        }
         let signs = SIGNING_KEYS.iter().any(|key| user.all(key).any(is_true));
         if signs && !has_signing_key(spec, view, &user) {
             setup.stops_signing = true;

@@ -137,6 +137,7 @@ pub(super) const PROGRAMS: &[(&str, Needs)] = &[
     ("npm", caches(&["$npm_config_cache/_cacache"])),
     ("pip", caches(&["$PIP_CACHE_DIR", "$XDG_CACHE_HOME/pip"])),
     ("pip3", caches(&["$PIP_CACHE_DIR", "$XDG_CACHE_HOME/pip"])),
+    ("pnpm", caches(&["$PNPM_HOME/store"])),
     (
         "uv",
         Needs {
