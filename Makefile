@@ -13,6 +13,7 @@ lint: prerequisites
 	python3 -B -m unittest discover --quiet -s ci
 	python3 -B ci/layers.py
 	sh ci/dependencies.sh
+	sh ci/actions.sh $(VENV)/bin/python
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	$(VENV)/bin/ruff check --no-cache --line-length 120 .
 	$(VENV)/bin/ruff format --no-cache --line-length 120 --check .

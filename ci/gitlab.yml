@@ -4,7 +4,7 @@
     CRACKBOX_POLICY: crackbox.toml
     CRACKBOX_FLAGS: --fail-on-deny
   script:
-    - crackbox run --policy "$CRACKBOX_POLICY" --report crackbox-report.md $CRACKBOX_FLAGS -- sh -ec "${CRACKBOX_SCRIPT:?}"
+    - crackbox run --protect --policy "$CRACKBOX_POLICY" --report crackbox-report.md $CRACKBOX_FLAGS -- sh -ec "${CRACKBOX_SCRIPT:?}"
   artifacts:
     when: always
     expose_as: crackbox report

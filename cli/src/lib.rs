@@ -9,6 +9,7 @@ mod confine;
 mod dry_run;
 mod env_file;
 mod failure;
+mod github;
 mod held_files;
 
 mod ingress;

@@ -9,6 +9,7 @@ use crackbox_sandbox::{Ending, PlantedLinks};
 
 use crate::confine::{self, ContainerFlags, Launch, SandboxFlags, SidecarFlags};
 use crate::failure::{BAD_USAGE, FAILED, Failure, NO_SANDBOX, OrExit};
+use crate::github::StepFiles;
 use crate::links;
 use crate::policy::{Plan, PolicyFlags, Settings, check_for_sandbox, checked_settings};
 use crate::report::Report;
@@ -41,6 +42,9 @@ pub(super) struct Run {
 /// The flags that `run` and `learn` share.
 #[derive(clap::Args)]
 pub(super) struct Sandboxing {
+    /// The policy is from this trusted copy of the project; its write, hide, expose and audit paths mean those here
+    #[arg(long, value_name = "FOLDER")]
+    policy_copy: Option<PathBuf>,
     #[command(flatten)]
     pub(super) sandbox: SandboxFlags,
     #[command(flatten)]
@@ -74,12 +78,18 @@ impl Run {
             None
         };
 
+        // A container inherits no variable, so it never learns of the runner's files.
+        let step_files = match self.sandboxing.container.image {
+            Some(_) => StepFiles::default(),
+            None => StepFiles::lend(&mut launch).or_exit(NO_SANDBOX)?,
+        };
+
         let ending = self.sandboxing.confine(launch).or_exit(NO_SANDBOX)?;
         let verdict = match report {
             Some(report) => self.conclude(report, ending),
             None => Ok(()),
         };
-        match verdict {
+        match verdict.and(step_files.pass_on()) {
             Err(error) if ending.is_success() => return Err(error).or_exit(FAILED),
             Err(error) => say!("{error:#}"),
             Ok(()) => {}
@@ -106,6 +116,9 @@ impl Sandboxing {
     /// Finishes `settings`, and adds the folders that they make writable to `planted`.
     pub(super) fn add_to(&self, settings: &mut Settings, planted: &mut PlantedLinks) -> Result<()> {
         self.policy.add_to(settings)?;
+        if let Some(copy) = &self.policy_copy {
+            settings.aim_at_working_folder(copy)?;
+        }
         self.sandbox.add_to(settings);
         let remarks = settings.add_hosts_proxies(&|name| std::env::var(name).ok(), self.container.image.is_some());
         for remark in remarks.iter().filter(|_| !self.sandbox.quiet) {

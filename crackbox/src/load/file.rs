@@ -24,6 +24,31 @@ impl Settings {
         self.add_file("--policy", path, true)
     }
 
+    /// For policy files that were read from `copy`, a copy of the working folder, such as its base branch.
+    ///
+    /// The files that they read stay those of the copy. The paths that they open or hide become the working folder's.
+    pub fn aim_at_working_folder(&mut self, copy: &Path) -> Result<()> {
+        let copy = std::path::absolute(copy)?;
+        let is_in_copy = |path: &PathBuf| std::path::absolute(path).is_ok_and(|path| path.starts_with(&copy));
+        ensure!(
+            self.files.iter().any(is_in_copy),
+            "--policy-copy: no --policy file is in {}",
+            copy.display()
+        );
+        let working_folder = std::env::current_dir()?;
+        for setting in self.list.iter_mut().filter(|setting| setting.place.is_some()) {
+            if ["audit", "expose", "hide", "write"].contains(&setting.key.as_str())
+                && let Ok(path) = std::path::absolute(&setting.value)
+                && let Ok(inside) = path.strip_prefix(&copy)
+            {
+                setting.value = working_folder.join(inside).display().to_string();
+            }
+        }
+        // It holds another copy of each tracked file that the policy hides.
+        self.add("hide", [copy.to_string_lossy()]);
+        Ok(())
+    }
+
     /// Adds the settings of the files that `path` includes, and then its own. No file is read twice.
     ///
     /// `what` is the flag or key that named it, and `is_users_choice` is false if a project's file had a say in that.
