@@ -28,6 +28,7 @@ mod learn;
 mod limits;
 mod lists;
 mod live;
+mod machines;
 mod oauth;
 mod policy;
 mod proxy;

@@ -1,11 +1,9 @@
 //! Tests what tells a user what happened: `crackbox log`, `crackbox doctor`, reports and the CI guard.
 
-use std::path::Path;
-
 use serde_json::{Value, json};
 
 use crate::harness::serve::SECRET;
-use crate::harness::{Run, World, python, repository};
+use crate::harness::{Run, World, repository};
 
 const JOB: &str = "curl -fsS -H \"x-api-key: $API_KEY\" https://api.test:{port}/path?query";
 const SNOOPING: &str = "curl -s http://other.test/; true";
@@ -146,36 +144,5 @@ fn fail_on_deny_fails_only_a_job_that_passed_but_tried() {
         world
             .sandbox(&format!("{SECRET} --quiet --fail-on-deny"), script)
             .exits(status);
-    }
-}
-
-#[test]
-fn the_github_action_and_the_gitlab_job_guard_a_script() {
-    need!("curl", &python());
-    let world = World::new();
-    let policy = "allow-private = '{host}'\nupstream-ca = '{root}/origin.pem'\nsecret = 'API_KEY@api.test:{port}'\n";
-    world.write(
-        "work/crackbox.toml",
-        world.fill(policy) + &format!("dns-upstream = '{}'", world.resolver.address),
-    );
-    let binaries = Path::new(env!("CARGO_BIN_EXE_crackbox")).parent().unwrap();
-    for service in ["github", "gitlab"] {
-        for (script, status) in [(JOB, 0), (SNOOPING, 1), ("false\ntrue", 1)] {
-            let mut runner = world.command(python());
-            runner.args([
-                repository("tests/clients/ci_runner.py"),
-                service.into(),
-                repository("ci"),
-                world.fill(script),
-            ]);
-            runner
-                .env("PATH", format!("{}:/usr/bin:/bin", binaries.display()))
-                .env("API_KEY", crate::harness::KEY);
-            runner.exits(status).lacks_the_key();
-            assert_eq!(
-                world.read("work/crackbox-report.md").contains("other.test"),
-                script == SNOOPING
-            );
-        }
     }
 }
