@@ -99,5 +99,6 @@ runs:
         # The runner obeys lines such as ::add-mask:: in a step's output, unless it is told not to.
         pause=$(od -An -N16 -tx1 /dev/urandom | tr -d ' ')
         echo "::stop-commands::$pause"
-        trap 'echo "::$pause::"' EXIT
+        # The copy is hidden from this run alone, so it must not stay for the next one of the job.
+        trap 'echo "::$pause::"; [ -z "$CRACKBOX_COPY" ] || rm -rf "$CRACKBOX_COPY"' EXIT
         "$CRACKBOX_PROGRAM" run "${flags[@]}" -- bash -eo pipefail -c "$CRACKBOX_SCRIPT"
