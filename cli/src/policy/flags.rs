@@ -81,8 +81,8 @@ pub(crate) struct PolicyFlags {
     /// How long a question waits before it is denied [default: 120s]
     #[arg(long, value_name = "TIME")]
     ask_timeout: Option<String>,
-    /// silent closes a denied connection instead of answering 403 [default: explain]
-    #[arg(long, value_name = "explain|silent")]
+    /// silent closes a denied connection instead of answering 403; agent tells a coding agent to ask you [default: explain]
+    #[arg(long, value_name = "explain|silent|agent")]
     deny_style: Option<String>,
     /// Where to write JSON lines [default: - for serve, off for run]
     #[arg(long, value_name = "FILE|-|off")]

@@ -10,6 +10,7 @@ use http::{Method, Request, Response, header, request};
 use hyper::body::Incoming;
 use hyper::ext::ReasonPhrase;
 use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
 
@@ -116,17 +117,32 @@ async fn connect(
 ) -> Result<Response<Body>, BoxError> {
     let passage = match Passage::open(&client, &onward.upstream, Via::Connect, &target).await {
         Ok(passage) => passage,
+        Err(refusal) if refusal.is_told_in_tunnel(&target, request.headers(), client.deny_style()) => {
+            let line = client.line.clone();
+            let interceptor = onward.interceptor.clone();
+            tokio::spawn(line.until_cut(async move {
+                if let Ok(tunnel) = hyper::upgrade::on(request).await {
+                    interceptor
+                        .turn_away(&client, TokioIo::new(tunnel), target, refusal)
+                        .await;
+                }
+            }));
+            return Ok(established());
+        }
         Err(refusal) => return refusal.respond(Some(&target), client.deny_style()),
     };
     let line = client.line.clone();
     let upgrade = hyper::upgrade::on(request);
     tokio::spawn(line.until_cut(hand_over(client, onward.interceptor.clone(), passage, upgrade)));
+    Ok(established())
+}
 
+fn established() -> Response<Body> {
     let mut response = Response::new(body::empty());
     response
         .extensions_mut()
         .insert(ReasonPhrase::from_static(b"Connection Established"));
-    Ok(response)
+    response
 }
 
 /// The tunnel gets a task of its own, so that a long-lived one keeps none of the HTTP server's buffers.

@@ -2,6 +2,7 @@
 
 mod name_with_port;
 mod transcript;
+mod turn_away;
 
 use std::sync::Arc;
 

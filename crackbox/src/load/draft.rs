@@ -224,7 +224,8 @@ fn parse_deny_style(text: &str) -> Result<DenyStyle> {
     match text.trim().to_ascii_lowercase().as_str() {
         "explain" => Ok(DenyStyle::Explain),
         "silent" => Ok(DenyStyle::Silent),
-        _ => bail!("{text:?} is not a style; write explain or silent"),
+        "agent" => Ok(DenyStyle::Agent),
+        _ => bail!("{text:?} is not a style; write explain, silent or agent"),
     }
 }
 

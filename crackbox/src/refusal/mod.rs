@@ -3,6 +3,7 @@
 
 pub(crate) mod advice;
 pub(crate) mod aws;
+mod for_agents;
 mod reply;
 
 use bytes::Bytes;
@@ -19,6 +20,8 @@ pub enum DenyStyle {
     Explain,
     /// The connection is closed.
     Silent,
+    /// 403 and words for a coding agent: to ask its user, and not to look for a way round.
+    Agent,
 }
 
 /// A refusal in the client's own protocol, for a client that would not show our usual line.

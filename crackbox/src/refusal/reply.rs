@@ -6,6 +6,7 @@ use crackbox_policy::{Denial, Target};
 use crackbox_relay::UpstreamError;
 use crackbox_relay::body::{self, Body, BoxError};
 use http::{HeaderValue, Response, StatusCode, header};
+use hyper::ext::ReasonPhrase;
 use socket2::SockRef;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
@@ -34,11 +35,16 @@ impl Refusal {
             _ => &Answer {
                 status: self.status(),
                 content_type: "text/plain; charset=utf-8",
-                body: self.explanation(target).into(),
+                body: self.text(target, style).into(),
             },
         };
         let mut response = Response::new(body::full(answer.body.clone()));
         *response.status_mut() = answer.status;
+        if let Some(phrase) = self.phrase_for_agent(target, style)
+            && answer.status == StatusCode::FORBIDDEN
+        {
+            response.extensions_mut().insert(ReasonPhrase::try_from(phrase)?);
+        }
         let headers = response.headers_mut();
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(answer.content_type));
         headers.insert("proxy-status", self.proxy_status().try_into()?);
@@ -58,7 +64,9 @@ impl Refusal {
         }
         let _ = SockRef::from(&stream).set_linger(None);
         let farewell = async {
-            stream.write_all(self.raw_response(Some(target)).as_bytes()).await?;
+            stream
+                .write_all(self.raw_response(Some(target), style).as_bytes())
+                .await?;
             stream.shutdown().await?;
             // Closing with bytes unread would send a reset, which can overtake the reply.
             tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
@@ -67,8 +75,8 @@ impl Refusal {
     }
 
     /// The reply that [`respond`](Self::respond) makes, as HTTP/1.1 text.
-    fn raw_response(&self, target: Option<&Target>) -> String {
-        let line = self.explanation(target);
+    fn raw_response(&self, target: Option<&Target>, style: DenyStyle) -> String {
+        let line = self.text(target, style);
         format!(
             "HTTP/1.1 {}\r\nContent-Type: text/plain; charset=utf-8\r\nProxy-Status: {}\r\nContent-Length: {}\r\n\
              Connection: close\r\n\r\n{line}",
@@ -78,7 +86,12 @@ impl Refusal {
         )
     }
 
-    /// The one line that is the body of the reply.
+    /// The body of the reply.
+    fn text(&self, target: Option<&Target>, style: DenyStyle) -> String {
+        self.explanation(target) + &self.words_for_agent(target, style).unwrap_or_default()
+    }
+
+    /// One line that says what happened, and why.
     fn explanation(&self, target: Option<&Target>) -> String {
         let why = match self {
             // The audit has the address; the sandbox need not learn the inside network.
@@ -92,7 +105,7 @@ impl Refusal {
         }
     }
 
-    fn status(&self) -> StatusCode {
+    pub(super) fn status(&self) -> StatusCode {
         let (status, _) = self.status_and_error_type();
         status
     }
