@@ -52,7 +52,16 @@ impl Hold {
     }
 
     /// Holds back one change to any file of the host. `None` stands for a file that is absent.
-    pub fn keep(&self, path: &Path, before: Option<&[u8]>, after: Option<&[u8]>, mode: u32) -> Result<()> {
+    ///
+    /// `danger` says why a tool would run it. Such a change is never taken for ordinary work, which may land by itself.
+    pub fn keep(
+        &self,
+        path: &Path,
+        before: Option<&[u8]>,
+        after: Option<&[u8]>,
+        mode: u32,
+        danger: &str,
+    ) -> Result<()> {
         // A change is never applied through a link, so it is recorded where the user's own links lead.
         let path = real_path(path);
         let before = before.map_or(State::Absent, |content| {
@@ -66,10 +75,11 @@ impl Hold {
             }
         });
         self.with(|open| {
-            let change = match after {
+            let mut change = match after {
                 Some(mut content) => Change::to_file(&open.run, Some(before), &mut content, mode & 0o777)?,
                 None => Change::removal(Some(before)),
             };
+            change.danger = Some(danger.into());
             let mut changes = record::load_changes(&open.run)?;
             changes.insert(path.as_path().into(), change);
             open.record.save_with(&changes, &open.run)

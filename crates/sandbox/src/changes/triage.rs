@@ -32,7 +32,8 @@ pub(super) fn name_dangers(run: &Path, changes: &mut Changes, catalog: &Catalog)
             } else {
                 Vec::new()
             };
-            change.danger = catalog.danger(&found.kind, path, &change.content(run), &trusted, &then);
+            let danger = catalog.danger(&found.kind, path, &change.content(run), &trusted, &then);
+            change.danger = danger.or(change.danger.take());
         }
     }
 }

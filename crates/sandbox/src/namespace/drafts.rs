@@ -105,8 +105,13 @@ impl Draft {
             Holding::Everything => self.real.clone(),
         };
         if landing != merged {
-            spec.hold
-                .keep(&self.path, Some(&landing), Some(&merged), self.shown.mode)?;
+            spec.hold.keep(
+                &self.path,
+                Some(&landing),
+                Some(&merged),
+                self.shown.mode,
+                "git obeys it",
+            )?;
         }
         if landing == self.real {
             Ok(())
