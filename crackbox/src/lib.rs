@@ -2,8 +2,9 @@
 //!
 //! The modules are layers, and each uses only those below it:
 //!
-//! 1. `daemon` assembles the rest and attaches listeners. Above it is only `load`, which turns policy files and
-//!    presets into its configuration, and which gets the tokens that they name through `oauth`.
+//! 1. `daemon` assembles the rest and attaches listeners. Above it is `load`, which turns policy files and
+//!    presets into its configuration, and which gets the tokens that they name through `oauth`. On top, `agent` adds a
+//!    coding agent's profile and set-up.
 //! 2. `admin` puts sandboxes into the store, and `tenants` reads them from there.
 //! 3. `door` and `dns` take a connection or a query, and find out its target.
 //! 4. `tunnel` relays it unread, or `intercept` and `exchange` relay it request by request. `opening` tells them the
@@ -19,6 +20,7 @@
 #![doc(hidden)]
 
 mod admin;
+pub mod agent;
 mod ask;
 mod audit;
 mod ca;

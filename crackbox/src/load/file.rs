@@ -21,7 +21,18 @@ impl Settings {
     /// Adds the settings of a policy file that the user named.
     pub fn load(&mut self, path: &Path) -> Result<()> {
         self.main_file = Some(path.into());
-        self.add_file("--policy", path, true)
+        self.add_file("--policy", path, true, None)
+    }
+
+    /// Adds the settings of a user's profile, which has one more table than a policy file.
+    pub(crate) fn add_profile(&mut self, path: &Path, own_table: &str) -> Result<()> {
+        self.add_file("an agent's profile", path, true, Some(own_table))
+    }
+
+    /// The same for a profile that is part of the program. `name` stands for its path in errors.
+    pub(crate) fn add_built_in(&mut self, name: &str, text: &str, own_table: &str) -> Result<()> {
+        self.list.extend(parse(Path::new(name), text, Some(own_table))?);
+        Ok(())
     }
 
     /// For policy files that were read from `copy`, a copy of the working folder, such as its base branch.
@@ -52,7 +63,7 @@ impl Settings {
     /// Adds the settings of the files that `path` includes, and then its own. No file is read twice.
     ///
     /// `what` is the flag or key that named it, and `is_users_choice` is false if a project's file had a say in that.
-    fn add_file(&mut self, what: &str, path: &Path, is_users_choice: bool) -> Result<()> {
+    fn add_file(&mut self, what: &str, path: &Path, is_users_choice: bool, own_table: Option<&str>) -> Result<()> {
         if self.files.iter().any(|known| real_path(known) == real_path(path)) {
             return Ok(());
         }
@@ -62,9 +73,9 @@ impl Settings {
         let text = text_of(self.opener.open_settings(what, path), path)?;
         let is_users_own = is_users_choice && self.opener.is_users_own(path);
         let mut own = Vec::new();
-        for setting in parse(path, &text)? {
+        for setting in parse(path, &text, own_table)? {
             if setting.key == "include" {
-                self.add_file("include", Path::new(&setting.value), is_users_own)
+                self.add_file("include", Path::new(&setting.value), is_users_own, None)
                     .with_context(|| setting.origin())?;
             } else {
                 ensure!(
@@ -104,8 +115,8 @@ fn real_path(path: &Path) -> PathBuf {
     path.canonicalize().unwrap_or_else(|_| path.to_owned())
 }
 
-/// The settings of one file, with its `include`s still among them.
-fn parse(path: &Path, text: &str) -> Result<Vec<Setting>> {
+/// The settings of one file, with its `include`s still among them. `own_table` is passed over.
+fn parse(path: &Path, text: &str, own_table: Option<&str>) -> Result<Vec<Setting>> {
     let mut reader = Reader {
         path,
         line_ends: text.match_indices('\n').map(|(offset, _)| offset).collect(),
@@ -118,6 +129,9 @@ fn parse(path: &Path, text: &str) -> Result<Vec<Setting>> {
         anyhow!("{place}: {problem}; a line looks like allow = [\"example.com\"]")
     })?;
     for (key, value) in table.get_ref() {
+        if own_table == Some(key.get_ref()) {
+            continue;
+        }
         let (name, shape) = keys::find(key.get_ref()).with_context(|| reader.place(key.span().start))?;
         reader.flatten(name, shape, "", value)?;
     }

@@ -40,6 +40,7 @@ pub use self::file::is_pattern;
 pub use self::git::git_logins;
 pub use self::login::Login;
 pub use self::opener::Opener;
+pub(crate) use self::opener::text_of;
 pub use self::place::{DataFolder, Place};
 pub use self::plan::{HOST_ALIAS, Plan};
 pub use self::resources::Resources;

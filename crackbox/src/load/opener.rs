@@ -60,7 +60,7 @@ impl Opener for AnyFile {
 }
 
 /// The text of the file that an [`Opener`] gave for `path`.
-pub(super) fn text_of(opened: Result<File>, path: &Path) -> Result<String> {
+pub(crate) fn text_of(opened: Result<File>, path: &Path) -> Result<String> {
     let text = opened.and_then(|file| Ok(read_and_decode(file)?));
     text.with_context(|| format!("cannot read {}", path.display()))
 }

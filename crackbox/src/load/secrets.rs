@@ -286,6 +286,9 @@ impl Declaration {
             let renewable = started.with_context(|| format!("secret {shown}"))?;
             return Ok(Some((*renewable.latest()).clone()));
         }
+        if let Some(value) = around.settings.values.get(name) {
+            return Ok(Some(value.clone()));
+        }
         let value = secret_from_environment(name, &**opener)?;
         if let Some(source) = value
             .as_ref()

@@ -1,12 +1,13 @@
 //! A policy as it was written: keys and values in order, from files and flags alike, not yet checked.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::opener::{AnyFile, Opener};
-use crate::Renewables;
+use crate::{Renewables, SecretValue};
 
 /// One value of a flag, or of the key of the same name.
 #[derive(Clone, Serialize, Deserialize)]
@@ -28,6 +29,8 @@ pub struct Settings {
     pub opener: Arc<dyn Opener>,
     /// The sources that have been started. Every plan that is made from these settings shares them.
     pub renewables: Renewables,
+    /// The values of secrets that were found along with the settings, and are in no variable.
+    pub(crate) values: BTreeMap<String, SecretValue>,
 }
 
 impl Setting {
@@ -64,6 +67,7 @@ impl Settings {
             main_file: None,
             opener,
             renewables: Renewables::default(),
+            values: BTreeMap::new(),
         }
     }
 
