@@ -8,6 +8,8 @@ pub(crate) const FAILED: u8 = 1;
 pub(crate) const BAD_USAGE: u8 = 2;
 /// The sandbox itself failed. `docker run` uses the same number, which commands seldom do.
 pub(crate) const NO_SANDBOX: u8 = 125;
+/// As in a shell.
+pub(crate) const NOT_FOUND: u8 = 127;
 
 pub(crate) struct Failure {
     status: u8,

@@ -1,6 +1,7 @@
 //! The binaries' entry points. Their flags are the interface; this crate's items are not.
 
 mod admin_client;
+mod agent;
 mod approvals;
 mod arizuko;
 mod command;

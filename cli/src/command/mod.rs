@@ -1,5 +1,6 @@
 //! The `crackbox` program: reads its command line, and runs the subcommand that it names.
 
+mod agent;
 mod approve;
 mod changes;
 mod check;
@@ -34,11 +35,14 @@ use crate::{confine, links, terminal};
 #[command(name = "crackbox", version, max_term_width = 120)]
 #[command(after_help = "Examples:
   crackbox demo
+  crackbox agent claude
   crackbox run --allow example.com --secret API_KEY@api.example.com -- ./agent.sh
   crackbox learn -o policy.toml -- npm ci")]
 enum Command {
     /// Show the main job on a built-in local origin; needs no network, root or Docker
     Demo,
+    /// Run a coding agent in this project, with your set-up and without your credentials
+    Agent(Box<agent::AgentCommand>),
     /// Confine one command, and exit with its status
     Run(Box<run::Run>),
     /// List, read, apply or discard what --protect and --review held back
@@ -105,6 +109,7 @@ impl Command {
     fn run(self) -> Result<ExitCode, Failure> {
         match self {
             Self::Demo => pass_or_fail(demo::run()),
+            Self::Agent(agent) => agent.run(),
             Self::Run(run) => run.run(),
             Self::Changes(changes) => pass_or_fail(changes.run()),
             Self::Learn(learn) => learn.run(),

@@ -10,10 +10,10 @@ use crackbox_sandbox::{Ending, PlantedLinks};
 use crate::confine::{self, ContainerFlags, Launch, SandboxFlags, SidecarFlags};
 use crate::failure::{BAD_USAGE, FAILED, Failure, NO_SANDBOX, OrExit};
 use crate::github::StepFiles;
-use crate::links;
 use crate::policy::{Plan, PolicyFlags, Settings, check_for_sandbox, checked_settings};
 use crate::report::Report;
 use crate::terminal::{inert, print, say};
+use crate::{agent, links};
 
 #[derive(clap::Args)]
 #[command(override_usage = "crackbox run [POLICY] [OPTIONS] -- <COMMAND>...")]
@@ -26,6 +26,13 @@ pub(super) struct Run {
     /// The command and its arguments
     #[arg(required_unless_present_any = ["image", "show_view"], trailing_var_arg = true)]
     command: Vec<OsString>,
+    #[command(flatten)]
+    flags: RunFlags,
+}
+
+/// The flags that `run` and `agent` share.
+#[derive(clap::Args)]
+pub(super) struct RunFlags {
     /// Write a summary of hosts, bytes, secrets and blocks: JSON if FILE ends in .json, else Markdown
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
@@ -34,9 +41,9 @@ pub(super) struct Run {
     fail_on_deny: bool,
     /// Print what would be writable, read-only, replaced and hidden, and why, and run nothing
     #[arg(long)]
-    show_view: bool,
+    pub(super) show_view: bool,
     #[command(flatten)]
-    sandboxing: Sandboxing,
+    pub(super) sandboxing: Sandboxing,
 }
 
 /// The flags that `run` and `learn` share.
@@ -50,7 +57,7 @@ pub(super) struct Sandboxing {
     #[command(flatten)]
     pub(super) policy: PolicyFlags,
     #[command(flatten)]
-    container: ContainerFlags,
+    pub(super) container: ContainerFlags,
     #[command(flatten)]
     sidecar: SidecarFlags,
 }
@@ -60,18 +67,40 @@ impl Run {
         crate::guard_memory();
         let mut planted = links::around_working_folder().or_exit(NO_SANDBOX)?;
         let mut settings = checked_settings(&planted);
-        self.sandboxing.add_to(&mut settings, &mut planted).or_exit(BAD_USAGE)?;
+        let sandboxing = &self.flags.sandboxing;
+        sandboxing.add_to(&mut settings, &mut planted).or_exit(BAD_USAGE)?;
         let plan = Plan::new(&settings).or_exit(BAD_USAGE)?;
+        if !sandboxing.sandbox.quiet {
+            agent::recommend_for(&self.command);
+        }
+        let launch = self.flags.launch(plan, settings, planted, &self.command)?;
+        self.flags.carry_out(launch)
+    }
+}
+
+impl RunFlags {
+    pub(super) fn launch(
+        &self,
+        plan: Plan,
+        settings: Settings,
+        planted: PlantedLinks,
+        command: &[OsString],
+    ) -> Result<Launch, Failure> {
         if plan.place.is_named && plan.stored.is_none() {
             say!("without --folder, no stored rule or secret applies");
         }
         let quiet = self.sandboxing.sandbox.quiet;
         if self.show_view {
-            let launch = Launch::unwatched(plan, settings, planted, &self.command, quiet);
+            return Ok(Launch::unwatched(plan, settings, planted, command, quiet));
+        }
+        Launch::new(plan, settings, planted, command, quiet).or_exit(NO_SANDBOX)
+    }
+
+    pub(super) fn carry_out(&self, mut launch: Launch) -> Result<ExitCode, Failure> {
+        if self.show_view {
             self.print_view(launch).or_exit(NO_SANDBOX)?;
             return Ok(ExitCode::SUCCESS);
         }
-        let mut launch = Launch::new(plan, settings, planted, &self.command, quiet).or_exit(NO_SANDBOX)?;
         let report = if self.report.is_some() || self.fail_on_deny {
             Some(Report::watch(&mut launch, self.report.as_deref()).or_exit(NO_SANDBOX)?)
         } else {
@@ -138,6 +167,7 @@ impl Sandboxing {
 
     pub(super) fn confine(&self, mut launch: Launch) -> Result<Ending> {
         let _ssh_socket = launch.lend_ssh_agent()?;
+        let at_end = launch.at_end.take();
         let summary = launch.summary.clone();
         let holder = launch.holder();
         let renewables = launch.settings.renewables.clone();
@@ -146,6 +176,9 @@ impl Sandboxing {
             None => confine::in_namespaces(launch),
         };
         renewables.finish();
+        if let Some(at_end) = at_end {
+            at_end();
+        }
         if ending.is_ok() {
             summary.print();
         }

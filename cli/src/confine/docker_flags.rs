@@ -1,9 +1,13 @@
 //! The flags of `run --image`, which mean what they do to `docker run`.
 
+use std::io::{self, IsTerminal};
+use std::path::Path;
+
 use crackbox_relay::tls;
 use crackbox_sandbox::Roots;
 use crackbox_sandbox::docker::{ContainerOptions, SidecarOptions};
 use ipnet::Ipv4Net;
+use rustix::process::{getegid, geteuid};
 
 use super::registry_login;
 
@@ -61,6 +65,19 @@ impl ContainerFlags {
             let is_read_only = rest.split([':', ',']).skip(1).any(|option| option == "ro");
             (source.starts_with(['/', '.']) && !is_read_only).then_some(source)
         })
+    }
+
+    /// Makes the container as like a namespace sandbox as the flags allow: the project at its own path, the same user,
+    /// and the same input and terminal.
+    pub(crate) fn work_in(&mut self, project: &Path, working_folder: &Path) {
+        if self.workdir.is_none() {
+            self.volume.push(format!("{0}:{0}", project.display()));
+            self.workdir = Some(working_folder.display().to_string());
+        }
+        let user = format!("{}:{}", geteuid().as_raw(), getegid().as_raw());
+        self.run_as.get_or_insert(user);
+        self.interactive = true;
+        self.tty |= io::stdin().is_terminal() && io::stdout().is_terminal();
     }
 
     pub(super) fn options(&self) -> ContainerOptions {

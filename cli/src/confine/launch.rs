@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use crackbox::{AgentLoan, AgentSocket, AuditSink, Desk, Record};
 use crackbox_relay::tls::SYSTEM_BUNDLES;
 use crackbox_sandbox::changes::Hold;
-use crackbox_sandbox::{Access, FileWishes, Holding, Home, Limits, PlantedLinks, Roots, Spec, Ssh};
+use crackbox_sandbox::{Access, FileWishes, Holding, Home, Limits, Loan, PlantedLinks, Roots, Secrets, Spec, Ssh};
 
 use super::held::Holder;
 use super::masking::Masking;
@@ -32,13 +32,17 @@ pub(crate) struct Launch {
     /// It feeds `summary` too.
     pub(super) audit: Option<AuditSink>,
     pub(crate) summary: Summary,
-    quiet: bool,
+    pub(crate) quiet: bool,
     /// It is set in ask mode.
     pub(super) desk: Option<Arc<Desk>>,
     /// Whether a connection to a bare address is taken in to be recorded, where it would else have no route.
     pub(crate) sees_every_address: bool,
     /// The socket that stands in for the user's ssh agent, once that is lent.
     ssh_socket: Option<PathBuf>,
+    pub(crate) lent: Vec<Loan>,
+    pub(crate) shown: Vec<PathBuf>,
+    /// It is called when the sandbox has ended, ahead of the summary.
+    pub(crate) at_end: Option<Box<dyn FnOnce()>>,
 }
 
 impl Launch {
@@ -99,6 +103,9 @@ impl Launch {
             desk: None,
             sees_every_address: false,
             ssh_socket: None,
+            lent: Vec::new(),
+            shown: Vec::new(),
+            at_end: None,
         }
     }
 
@@ -139,6 +146,11 @@ impl Launch {
         }
     }
 
+    pub(crate) fn secrets(&self) -> Arc<dyn Secrets> {
+        let withheld = self.settings.renewables.withheld().clone();
+        Arc::new(Masking(self.plan.profile.clone(), withheld))
+    }
+
     /// The run as a back end is given it.
     pub(super) fn spec(&self) -> Spec {
         let confinement = &self.plan.confinement;
@@ -149,7 +161,6 @@ impl Launch {
         };
         let mut protect = confinement.protect.clone();
         protect.extend(config_folder::by_default());
-        let withheld = self.settings.renewables.withheld().clone();
         Spec {
             command: self.command.clone(),
             passed_variables: confinement.env.clone(),
@@ -162,6 +173,8 @@ impl Launch {
                 protect,
                 state: self.state.clone(),
                 home,
+                lent: self.lent.clone(),
+                shown: self.shown.clone(),
             },
             limits: Limits {
                 memory: confinement.resources.memory,
@@ -183,12 +196,12 @@ impl Launch {
                 added: self.plan.extra_roots.clone(),
                 system_paths: &SYSTEM_BUNDLES,
             },
+            secrets: self.secrets(),
             git_logins: crackbox::load::git_logins(&self.plan.profile),
             ssh: Ssh {
                 agent_socket: self.ssh_socket.clone(),
                 known_hosts: crackbox::load::known_hosts(self.plan.profile.policy(), &*self.settings.opener),
             },
-            secrets: Arc::new(Masking(self.plan.profile.clone(), withheld)),
             tell: notices::teller(self.quiet),
         }
     }

@@ -4,7 +4,7 @@ use std::io::{IsTerminal, Write};
 
 use crackbox_sandbox::{Notice, Tell};
 
-use crate::terminal::say;
+use crate::terminal::{self, say};
 
 const BYTES_IN_MB: i64 = 1_000_000;
 
@@ -16,6 +16,7 @@ pub(super) fn teller(quiet: bool) -> Tell<'static> {
 pub(super) fn show(notice: Notice) {
     match notice {
         Notice::Remark(text) | Notice::Problem(text) => say!("{text}"),
+        Notice::Starting => terminal::yield_screen(),
         Notice::PullStep(text) => {
             overwrite_line("");
             say!("{text}");
@@ -31,7 +32,7 @@ pub(super) fn show(notice: Notice) {
 }
 
 fn show_only_problems(notice: Notice) {
-    if let Notice::Problem(_) = notice {
+    if let Notice::Problem(_) | Notice::Starting = notice {
         show(notice);
     }
 }

@@ -3,6 +3,8 @@
 use std::io::{self, Write};
 use std::sync::OnceLock;
 
+use super::screen::Messages;
+
 static PROGRAM: OnceLock<&str> = OnceLock::new();
 
 /// Writes a message of our own to standard error, after the program's name. It takes what `format!` takes.
@@ -26,7 +28,7 @@ pub(super) fn program() -> &'static str {
 pub(crate) fn write_line(text: &str) {
     let lines: Vec<String> = text.split('\n').map(inert).collect();
     let message = format!("{}: {}\n", program(), lines.join("\n"));
-    let _ = io::stderr().write_all(message.as_bytes());
+    let _ = Messages.write_all(message.as_bytes());
 }
 
 /// Writes a command's result to standard output. A reader that has had enough, such as `head`, is no error.

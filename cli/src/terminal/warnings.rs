@@ -10,11 +10,12 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::registry::LookupSpan;
 
 use super::output::{inert, program};
+use super::screen::Messages;
 
 /// Shows the warnings of our own crates. Those of dependencies can quote requests, and so secrets.
 pub(crate) fn show_warnings() {
     let lines = tracing_subscriber::fmt::layer()
-        .with_writer(std::io::stderr)
+        .with_writer(|| Messages)
         .event_format(Plain);
     let ours = Targets::new()
         .with_target("crackbox", Level::INFO)

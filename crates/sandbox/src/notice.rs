@@ -5,6 +5,8 @@ pub enum Notice {
     Remark(String),
     /// Something went wrong that does not end the run.
     Problem(String),
+    /// The command is about to start, and may take the screen.
+    Starting,
     /// An image's pull has reached a new step.
     PullStep(String),
     /// So many bytes of an image's layers have arrived.

@@ -60,6 +60,18 @@ pub struct FileWishes {
     /// Folders with crackbox's keys. They stay hidden whatever is exposed.
     pub state: Vec<PathBuf>,
     pub home: Home,
+    pub lent: Vec<Loan>,
+    /// Parts of an agent's set-up, given without links. They are read-only, and are searched like any other.
+    pub shown: Vec<PathBuf>,
+}
+
+/// A file or folder that the command has, writable, in place of whatever the host has at `path`.
+#[derive(Clone, Debug)]
+pub struct Loan {
+    /// Only its last name may be a link on the host.
+    pub path: PathBuf,
+    /// Where it really is, without links.
+    pub source: PathBuf,
 }
 
 /// Which of the command's writes to the project are held back from the host.

@@ -129,6 +129,7 @@ impl Docker {
             container: &container,
             address,
         };
+        (workload.spec.tell)(Notice::Starting);
         let command = escort.run(signals);
         let clean_up = engine.remove_container(&container);
         sidecar.attend(proxy.converse()?, command, clean_up).await

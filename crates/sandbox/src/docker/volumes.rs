@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::spec::Spec;
+use crate::spec::{Loan, Spec};
 use crate::survey::facts::Why;
 use crate::survey::{Ground, sockets};
 use crate::view::{self, Mount, Prepared};
@@ -49,6 +49,17 @@ impl Volumes {
         let mut volumes = Self::default();
         for flag in flags {
             volumes.add(flag).with_context(|| format!("-v {flag}"))?;
+        }
+        for path in &spec.files.shown {
+            // What is in a shared folder at its own path already needs no mount.
+            if !volumes.sightings(path).iter().any(|sighting| sighting.target == *path) {
+                volumes.share(path, path, "ro", false)?;
+            }
+        }
+        for Loan { path, source } in &spec.files.lent {
+            volumes
+                .binds
+                .push(format!("{}:{}:rw", source.display(), path.display()));
         }
         for Share { source, .. } in &volumes.shares {
             ensure!(

@@ -39,6 +39,18 @@ pub(crate) struct Repository {
     pub(crate) common_dir: PathBuf,
 }
 
+/// The top of the work tree around `folder`, and the top of its repository's main work tree.
+pub fn work_trees_around(folder: &Path) -> Option<(PathBuf, PathBuf)> {
+    let homes = std::env::home_dir().and_then(|home| home.canonicalize().ok());
+    let limits = Vec::from_iter(homes.into_iter().chain(["/tmp".into(), "/var/tmp".into()]));
+    let repository = Repository::around(folder, &limits)?;
+    let main = match repository.common_dir.parent() {
+        Some(main) if repository.common_dir.ends_with(".git") => main,
+        _ => &repository.work_tree,
+    };
+    Some((repository.work_tree.clone(), main.into()))
+}
+
 impl Repository {
     /// A home that keeps its dot files in git is not the project of every folder in it, so the search ends at `limits`.
     pub(crate) fn around(folder: &Path, limits: &[PathBuf]) -> Option<Self> {

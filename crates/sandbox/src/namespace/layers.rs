@@ -49,6 +49,7 @@ impl<'a> Layers<'a> {
                 _ if path.parent().is_none() => continue,
                 Mount::ReadOnly if layers.is_protected(path) => continue,
                 Mount::Writable => tree_at(path, limits),
+                Mount::Lent(source) => tree_at(source, limits),
                 Mount::ReadOnly => tree_at(path, limits | READ_ONLY),
                 Mount::Rebuilt => open_without_links(path, OFlags::RDONLY | OFlags::DIRECTORY),
                 Mount::Scratch => open_without_links(path, OFlags::PATH | OFlags::DIRECTORY),
@@ -88,11 +89,11 @@ impl<'a> Layers<'a> {
         let around = self.around(path);
         let is_in_rebuilt = matches!(around, Some(Mount::Rebuilt | Mount::EmptyFolder));
         let is_in_sealed = is_in_rebuilt && !path.parent().is_some_and(|parent| self.stays_writable(parent));
-        let is_in_own = is_in_rebuilt || matches!(around, Some(Mount::Private | Mount::Scratch));
+        let is_in_own = is_in_rebuilt || matches!(around, Some(Mount::Private | Mount::Scratch | Mount::Lent(_)));
         let place = match locate(path) {
             Ok(place) => place,
             Err(error) if error.kind() == io::ErrorKind::NotFound && (is_in_own || *mount == Mount::Private) => {
-                let is_stand_in = !mount.shows_host() && *mount != Mount::Private;
+                let is_stand_in = !mount.shows_host() && !matches!(mount, Mount::Private | Mount::Lent(_));
                 // In a folder that will be read-only, a stand-in needs no mount.
                 let is_finished = (is_in_sealed && is_stand_in) || matches!(mount, Mount::Link(_));
                 match make_place(path, mount, source.as_ref(), is_finished) {

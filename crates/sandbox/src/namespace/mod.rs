@@ -125,6 +125,7 @@ impl<Proxy: LocalProxy> Backend<&Proxy> for Namespaces {
         let mut supervisor = self.0;
         supervisor.publisher = publisher;
         supervisor.saving = saving;
+        (spec.tell)(Notice::Starting);
         let ending = supervisor.run(&blueprint, to_watcher, proxy, spec.tell);
         let saving = std::mem::take(&mut supervisor.saving);
         let drafts_folder = supervisor.end();

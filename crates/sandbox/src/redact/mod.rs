@@ -30,6 +30,23 @@ pub(crate) enum Redacted {
 
 /// `path` only tells the file's format. A copy is never shorter than the original, since git trusts sizes.
 pub(crate) fn usable_copy(path: &Path, content: &[u8], secrets: &dyn Secrets) -> Redacted {
+    copy(path, content, secrets, content.len())
+}
+
+/// The content of a file that is given to a sandbox, less its credentials. `None` if no safe copy can be made.
+pub fn without_credentials(path: &Path, content: &[u8], secrets: &dyn Secrets) -> Option<Vec<u8>> {
+    // In prose, as in a program, a word such as "password" says nothing about the next one.
+    let is_prose = path.extension().is_some_and(|extension| extension == "md");
+    let read_as = if is_prose { Path::new("prose.py") } else { path };
+    match copy(read_as, content, secrets, 0) {
+        Redacted::Copy(copy) => Some(copy),
+        Redacted::Unchanged => Some(content.into()),
+        Redacted::Unusable if Charset::decode(content).is_none() && !secrets.are_in(content) => Some(content.into()),
+        Redacted::Unusable => None,
+    }
+}
+
+fn copy(path: &Path, content: &[u8], secrets: &dyn Secrets, min_length: usize) -> Redacted {
     let Some((charset, original)) = Charset::decode(content) else {
         return Redacted::Unusable;
     };
@@ -50,7 +67,7 @@ pub(crate) fn usable_copy(path: &Path, content: &[u8], secrets: &dyn Secrets) ->
             Redacted::Unchanged
         };
     }
-    let copy = charset.encode_padded(blanked, content.len(), format);
+    let copy = charset.encode_padded(blanked, min_length, format);
     // Blanking joins what stood on either side, which could spell a secret.
     if secrets.are_in(&copy) {
         Redacted::Unusable

@@ -17,6 +17,8 @@ pub(crate) struct Survey {
     /// What a private home leaves out: the user's homes, other users', and mounted media. It is empty otherwise.
     pub(crate) personal_folders: Vec<PathBuf>,
     pub(crate) openings: Vec<Opening>,
+    /// Where each loan goes, and where it really is.
+    pub(crate) loans: Vec<(Place, PathBuf)>,
     /// The links on the way to an opening, each with its text.
     pub(crate) links: Vec<(PathBuf, PathBuf)>,
     /// The folders that toolchains write to.
@@ -105,6 +107,8 @@ pub(crate) enum Why {
     Repository,
     Toolchain,
     GitSettings,
+    AgentsSetUp,
+    Loan,
     Cache,
     Certificates,
     HideFlag,

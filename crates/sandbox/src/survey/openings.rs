@@ -9,7 +9,7 @@ use super::paths::place_of;
 use super::surveyor::{Ground, Surveyor};
 use crate::git::repository::{Repository, claimed_git_dir};
 use crate::places;
-use crate::spec::{Holding, Home};
+use crate::spec::{Holding, Home, Loan};
 use crate::trust::NSS_FOLDER;
 
 /// Each starts empty. The last three are where the host's daemons keep their sockets.
@@ -18,6 +18,16 @@ const OWN_FOLDERS: [&str; 5] = ["/tmp", "/var/tmp", "/dev", "/run", "/var/run"];
 const SYSTEM_LINKS: [&str; 2] = ["/run/current-system", "/run/opengl-driver"];
 
 pub(super) fn add(surveyor: &mut Surveyor<'_>) -> Result<()> {
+    for Loan { path, source } in &surveyor.spec.files.lent {
+        let missing = path.ancestors().take_while(|above| above.symlink_metadata().is_err());
+        let shape = missing
+            .last()
+            .map_or(Shape::Folder, |first| Shape::Missing { first: first.into() });
+        surveyor
+            .survey
+            .loans
+            .push((place_of(path.clone(), shape), source.clone()));
+    }
     match &surveyor.ground {
         Ground::Host => add_to_host(surveyor),
         Ground::Shares(shares) => add_shares(surveyor, &shares.clone()),
@@ -56,6 +66,12 @@ fn add_to_host(surveyor: &mut Surveyor<'_>) -> Result<()> {
         }
         open_for_commits(surveyor, &repository, &folder);
     }
+    for path in &wishes.shown {
+        open_needed(surveyor, path, Why::AgentsSetUp);
+        if path.is_dir() {
+            surveyor.scope.set_up.push(path.clone());
+        }
+    }
     for path in SYSTEM_LINKS {
         open_needed(surveyor, Path::new(path), Why::Toolchain);
     }
@@ -92,6 +108,7 @@ fn add_shares(surveyor: &mut Surveyor<'_>, shares: &[(PathBuf, bool)]) -> Result
             || surveyor.working_folder.starts_with(&place.path);
         match place.shape {
             Shape::Folder if is_project => surveyor.scope.project.push(place.path.clone()),
+            Shape::Folder if surveyor.spec.files.shown.contains(path) => surveyor.scope.set_up.push(place.path.clone()),
             Shape::Folder => surveyor.scope.further.push(place.path.clone()),
             _ => surveyor.scope.loose_files.push(place.path.clone()),
         }

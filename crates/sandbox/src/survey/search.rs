@@ -18,6 +18,8 @@ const EVERY_LEVEL: usize = usize::MAX;
 const MAX_PROJECT_ENTRIES: usize = 200_000;
 /// Dependencies and build output seldom hold a key and can be endless, so they share a small allowance.
 const MAX_BULKY_ENTRIES: usize = 2_000;
+/// Plugins are whole repositories, and an agent's start must not depend on their size.
+const MAX_SET_UP_ENTRIES: usize = 300;
 const MAX_SETTINGS_ENTRIES: usize = 4_000;
 /// These folders of a home hold programs and downloads, so only their top is searched.
 const MOSTLY_PROGRAMS: [&str; 14] = [
@@ -47,6 +49,8 @@ pub(super) struct Scope {
     pub(super) project: Vec<PathBuf>,
     /// These are searched as far as the allowance for bulky folders goes.
     pub(super) further: Vec<PathBuf>,
+    /// The folders of an agent's set-up, which have an allowance of their own.
+    pub(super) set_up: Vec<PathBuf>,
     /// Only the files directly in these are searched.
     pub(super) surroundings: Vec<PathBuf>,
     /// The homes whose dot folders are searched.
@@ -150,6 +154,12 @@ fn walk(scope: &Scope, has_secrets: bool, shared_inodes: &HashSet<(u64, u64)>) -
     walk.run(Pass {
         roots,
         max_entries: MAX_BULKY_ENTRIES,
+        enters_bulky: true,
+    });
+
+    walk.run(Pass {
+        roots: whole(&scope.set_up),
+        max_entries: MAX_SET_UP_ENTRIES,
         enters_bulky: true,
     });
 

@@ -21,7 +21,7 @@ pub(crate) fn describe(prepared: &Prepared) -> String {
             Mount::Private if entry.why == Why::Host => continue,
             Mount::Writable | Mount::Savable(_) => "writable",
             Mount::ReadOnly | Mount::Rebuilt => "read-only",
-            Mount::Private | Mount::Scratch => "private",
+            Mount::Private | Mount::Scratch | Mount::Lent(_) => "private",
             mount if is_usable_copy(mount) => "replaced",
             Mount::Copy(_) | Mount::EmptyFile | Mount::EmptyFolder => "hidden",
         };
@@ -230,6 +230,8 @@ fn reason(why: Why) -> &'static str {
         Why::Repository => "git needs it to commit",
         Why::Toolchain => "a toolchain on PATH needs it",
         Why::GitSettings => "git's settings",
+        Why::AgentsSetUp => "your set-up of the agent",
+        Why::Loan => "the agent's own; your files are not changed through it",
         Why::Cache => "a cache; writes end with the run",
         Why::Certificates => "the browser's certificates",
         Why::HideFlag => "--hide, or a file with a password of this run",

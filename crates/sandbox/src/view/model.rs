@@ -40,6 +40,8 @@ pub(crate) enum Mount {
     Rebuilt,
     /// An empty, writable folder that ends with the run.
     Private,
+    /// A file or folder from elsewhere on the host, which the command can change.
+    Lent(PathBuf),
     Link(OsString),
     Copy(StandIn),
     /// An ordinary file in a writable folder of the sandbox's own. It is kept alike with the host's during the run.

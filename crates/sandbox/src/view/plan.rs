@@ -19,6 +19,7 @@ pub(super) fn plan(survey: &Survey) -> Result<View> {
     };
     planner.lay_ground();
     planner.open_what_is_named()?;
+    planner.make_room_for_loans()?;
     let findings = planner.findings_that_hold();
     let hidden: Vec<_> = findings
         .iter()
@@ -33,6 +34,9 @@ pub(super) fn plan(survey: &Survey) -> Result<View> {
     planner.add_snapshots();
     planner.add_known_hosts();
     planner.let_files_be_saved();
+    for (place, source) in &survey.loans {
+        planner.view.set(&place.path, Mount::Lent(source.clone()), Why::Loan);
+    }
     planner.drop_idle_entries();
     Ok(planner.view)
 }
@@ -81,6 +85,23 @@ impl<'a> Planner<'a> {
                 self.view
                     .set(path, if is_writable { Mount::Writable } else { Mount::ReadOnly }, *why);
             }
+        }
+        Ok(())
+    }
+
+    /// Until the plan is done, a loan counts as a private folder: the host's is out of sight, and things may be opened in it.
+    fn make_room_for_loans(&mut self) -> Result<()> {
+        for (place, _) in &self.survey.loans {
+            ensure!(
+                !self.view.named.contains(&place.path),
+                "the sandbox has its own {}, so it cannot be opened by name; leave that flag out",
+                place.path.display()
+            );
+            // It may be a link, which cannot be mounted on.
+            if place.shape == Shape::Folder {
+                self.rebuild_above(&place.path);
+            }
+            self.make_private(place, Why::Loan);
         }
         Ok(())
     }
