@@ -5,6 +5,7 @@
 mod harness;
 
 mod admin;
+mod agent;
 mod ask;
 mod aws;
 mod backup;

@@ -15,6 +15,8 @@ pub(crate) mod raw;
 pub(crate) mod resolver;
 pub(crate) mod serve;
 pub(crate) mod terminal;
+#[macro_use]
+pub(crate) mod vendors;
 
 use std::fs;
 use std::io::Write;
