@@ -54,7 +54,7 @@ fn replicas_that_start_together_migrate_seed_and_make_an_authority_once() {
     }
     let counts = ["migrations", "proxyd_routes", "network_rules", "vault"]
         .map(|table| database.sql(&format!("SELECT count(*) FROM crackbox.{table}")));
-    assert_eq!(counts, ["2", "1", "2", "1"]);
+    assert_eq!(counts, ["3", "1", "2", "1"]);
     let authority = world.read("a/ca.pem");
     assert!(authority.contains("BEGIN"));
     for name in names {

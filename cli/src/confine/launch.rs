@@ -62,7 +62,7 @@ impl Launch {
                 planted.open("--audit", path, Access::AppendPrivately)
             })?;
         if plan.stored.is_some() {
-            audit = plan.place.with_history(audit)?;
+            audit = plan.place.with_history_of_run(audit)?;
         }
         let desk = approvals::desk(&plan, &planted)?;
         let mut launch = Self {

@@ -15,6 +15,7 @@ use http_body_util::BodyExt;
 use parking_lot::Mutex;
 
 pub use self::history::keep_history;
+pub(crate) use self::history::keep_history_of;
 pub use self::record::{Record, Unswapped, Verdict, Via};
 
 use crate::refusal::{Refusal, advice};
@@ -43,6 +44,8 @@ pub(crate) struct SandboxLabel {
     pub(crate) name: String,
     /// The folder whose stored rules it has.
     pub(crate) folder: Option<String>,
+    /// The user that it was registered for.
+    pub(crate) user: Option<String>,
 }
 
 /// Begins entries. It holds the queue that they end up in, unless auditing is off.
@@ -89,6 +92,7 @@ impl Audit {
         let host = clipped(&host.to_string(), MAX_TEXT);
         let mut record = Record::new(sandbox.name.clone(), via, host, port);
         record.folder = sandbox.folder.clone();
+        record.user = sandbox.user.clone();
         Entry(Some(Arc::new(Pending {
             record: Mutex::new(Some(record)),
             started: Instant::now(),

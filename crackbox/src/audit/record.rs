@@ -15,6 +15,9 @@ pub struct Record {
     /// The folder whose stored rules the sandbox has. The global folder is the empty string.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub folder: Option<String>,
+    /// The user that a registered sandbox runs for. It is for the dashboard, and is not written.
+    #[serde(skip)]
+    pub(super) user: Option<String>,
     pub via: Via,
     pub host: String,
     pub port: u16,
@@ -127,6 +130,7 @@ impl Record {
             ts: OffsetDateTime::now_utc(),
             sandbox,
             folder: None,
+            user: None,
             via,
             host,
             port,

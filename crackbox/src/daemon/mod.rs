@@ -20,7 +20,7 @@ pub use self::config::Config;
 use crate::admin::metrics::Metrics;
 use crate::admin::status::ProxyStatus;
 use crate::admin::{Admin, AdminOptions};
-use crate::audit::{Audit, AuditWriter, Via};
+use crate::audit::{Audit, AuditWriter, SandboxLabel, Via};
 use crate::dns;
 use crate::dns::filter::Filter;
 use crate::door::capture::Capture;
@@ -70,7 +70,12 @@ impl Daemon {
 
         let tenancy = config.tenancy.as_ref();
         let strangers_share = tenancy.map(|tenancy| tenancy.max_connections.saturating_mul(STRANGERS_SHARES));
-        let unregistered = Sandbox::new(&config.sandbox_name, config.folder, config.profile, strangers_share);
+        let label = SandboxLabel {
+            name: config.sandbox_name,
+            folder: config.folder,
+            user: None,
+        };
+        let unregistered = Sandbox::new(label, config.profile, strangers_share);
         let directory = Arc::new(Directory::new(unregistered));
         let gate = Arc::new(Gate {
             served: config.clients,

@@ -54,13 +54,10 @@ struct Connections {
 
 impl Sandbox {
     /// `share` bounds its connections, and its requests in flight, where it has the daemon in common with others.
-    pub(crate) fn new(name: &str, folder: Option<String>, profile: Profile, share: Option<usize>) -> Arc<Self> {
+    pub(crate) fn new(label: SandboxLabel, profile: Profile, share: Option<usize>) -> Arc<Self> {
         let limit = share.unwrap_or(usize::MAX);
         Arc::new(Self {
-            label: SandboxLabel {
-                name: name.into(),
-                folder,
-            },
+            label,
             requests: Quota::new(limit),
             queries: Quota::new((limit / CONNECTIONS_PER_QUERY).max(MIN_QUERIES)),
             profile: RwLock::new(Arc::new(profile)),

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use crackbox_policy::Folder;
-use crackbox_store::Store;
+use crackbox_store::{Run, Store, now};
 
+use crate::audit::keep_history_of;
 use crate::{AuditSink, keep_history};
 
 /// Where a store lives. The program that loads a policy decides where such folders are, and holds their keys.
@@ -54,5 +55,17 @@ impl<D: DataFolder> Place<D> {
     pub fn with_history(&self, audit: Option<AuditSink>) -> Result<Option<AuditSink>> {
         let store = self.instance()?.store()?;
         Ok(Some(keep_history(store, audit)?))
+    }
+
+    /// As `with_history`, for one sandbox, which the dashboard shows as running for as long as the sink lives.
+    pub fn with_history_of_run(&self, audit: Option<AuditSink>) -> Result<Option<AuditSink>> {
+        let run = Run {
+            id: format!("{:016x}", rand::random::<u64>()),
+            name: format!("run-{}", std::process::id()),
+            folder: self.folder.as_ref().map(|folder| folder.as_str().into()),
+            user: self.user.clone(),
+            started_at: now(),
+        };
+        Ok(Some(keep_history_of(Some(run), self.instance()?.store()?, audit)?))
     }
 }

@@ -9,6 +9,7 @@ use crackbox_store::{Changes, Cursor, Result, StoredRule, StoredSecret, Topic, T
 use super::overlay::{Holders, add_stored, usable_secrets};
 use super::registration::{Parsed, Registration};
 use super::tenancy::Tenancy;
+use crate::audit::SandboxLabel;
 use crate::gate::directory::Directory;
 use crate::gate::sandbox::Sandbox;
 use crate::profile::Profile;
@@ -181,7 +182,12 @@ impl Mirror {
             }
             replaced => {
                 let share = Some(self.tenancy.max_connections);
-                let sandbox = Sandbox::new(&registration.name, registration.folder.clone(), profile, share);
+                let label = SandboxLabel {
+                    name: registration.name.clone(),
+                    folder: registration.folder.clone(),
+                    user: registration.user.clone(),
+                };
+                let sandbox = Sandbox::new(label, profile, share);
                 self.directory.insert(&id, &registration.identity, &sandbox);
                 if let Some(replaced) = replaced {
                     replaced.sandbox.retire();

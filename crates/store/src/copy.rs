@@ -5,7 +5,7 @@ use crate::sql::{Row, Value};
 use crate::transaction::Transaction;
 
 /// Every table but those that only running daemons need. A test keeps this complete.
-const LASTING: [&str; 14] = [
+const LASTING: [&str; 15] = [
     "accounts",
     "decisions",
     "grants",
@@ -13,6 +13,7 @@ const LASTING: [&str; 14] = [
     "marks",
     "mutations",
     "network_rules",
+    "password_resets",
     "proxyd_routes",
     "route_tokens",
     "sandboxes",
@@ -56,7 +57,7 @@ impl Transaction<'_> {
 mod tests {
     #[test]
     fn no_table_is_forgotten() {
-        let tables = "SELECT name FROM sqlite_schema WHERE type = 'table' AND name NOT IN ('changes', 'messages', 'buckets') ORDER BY 1";
+        let tables = "SELECT name FROM sqlite_schema WHERE type = 'table' AND name NOT IN ('changes', 'messages', 'buckets', 'runs') ORDER BY 1";
         let rows = crate::Store::in_memory()
             .unwrap()
             .read(|store| store.sql.query(tables, &[]))

@@ -20,7 +20,7 @@ pub struct Mutation {
     pub detail: String,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Decision {
     /// The store gives each decision its id, and ignores this one when adding.
     pub id: i64,
@@ -35,6 +35,10 @@ pub struct Decision {
     pub why: String,
     /// The allow rule that would pass it, if one would.
     pub mend: String,
+    /// The user that the sandbox ran for, or empty.
+    pub user: String,
+    /// The names of the secrets that were swapped in.
+    pub secrets: Vec<String>,
 }
 
 impl Transaction<'_> {
@@ -92,6 +96,13 @@ impl Transaction<'_> {
         rows.iter_mut().map(read_decision).collect()
     }
 
+    /// The oldest first.
+    pub fn decisions_after(&self, id: i64, most: u32) -> Result<Vec<Decision>> {
+        let statement = "SELECT * FROM decisions WHERE id > $1 ORDER BY id LIMIT $2";
+        let mut rows = self.sql.query(statement, &[id.into(), most.into()])?;
+        rows.iter_mut().map(read_decision).collect()
+    }
+
     /// For each folder, host and port: its last denial, and how many there were.
     pub fn most_denied(&self, most: u32) -> Result<Vec<(Decision, i64)>> {
         let statement = "SELECT decisions.*, times FROM decisions JOIN (
@@ -131,6 +142,8 @@ fn decision_row(id: i64, decision: &Decision) -> Vec<Value> {
         decision.verdict.as_str().into(),
         decision.why.as_str().into(),
         decision.mend.as_str().into(),
+        decision.user.as_str().into(),
+        decision.secrets.join(" ").into(),
     ]
 }
 
@@ -146,6 +159,8 @@ fn read_decision(row: &mut Row) -> Result<Decision> {
         verdict: row.text()?,
         why: row.text()?,
         mend: row.text()?,
+        user: row.text()?,
+        secrets: row.text()?.split_whitespace().map(String::from).collect(),
     })
 }
 
@@ -166,6 +181,8 @@ mod tests {
             verdict: "deny".into(),
             why: String::new(),
             mend: String::new(),
+            user: String::new(),
+            secrets: Vec::new(),
         };
         let store = crate::Store::in_memory().unwrap();
         let many = vec![one; 50_001];

@@ -30,6 +30,9 @@ impl Transaction<'_> {
             password_hash,
             created_at,
         } = user;
+        let outdated =
+            "DELETE FROM password_resets WHERE sub IN (SELECT sub FROM users WHERE sub = $1 AND password_hash <> $2)";
+        self.sql.execute(outdated, &[sub.into(), password_hash.into()])?;
         let statement =
             "INSERT INTO users VALUES ($1, $2, $3, $4) ON CONFLICT (sub) DO UPDATE SET name = $2, password_hash = $3";
         let row = [sub.into(), name.into(), password_hash.into(), (*created_at).into()];
@@ -49,10 +52,28 @@ impl Transaction<'_> {
         rows.into_iter().map(read_user).collect()
     }
 
+    /// A few of the users who have this name after their provider's, in any letter case.
+    pub fn subjects_named(&self, name: &str) -> Result<Vec<String>> {
+        let statement = "SELECT sub FROM users WHERE lower(sub) LIKE $1 ESCAPE '!' ORDER BY sub LIMIT 5";
+        let literal = name
+            .to_ascii_lowercase()
+            .replace('!', "!!")
+            .replace('%', "!%")
+            .replace('_', "!_");
+        let rows = self.sql.query(statement, &[format!("%:{literal}").into()])?;
+        rows.into_iter().map(|mut row| row.text()).collect()
+    }
+
+    /// Whether the grant is held by someone who exists, and not only by subjects that have yet to sign in.
+    pub fn has_user_with(&self, scope: &str) -> Result<bool> {
+        let statement = "SELECT sub FROM grants JOIN users USING (sub) WHERE scope = $1 LIMIT 1";
+        Ok(self.sql.optional(statement, &[scope.into()])?.is_some())
+    }
+
     /// Also deletes their accounts, grants, sessions and secrets, which a later user of that name must not inherit.
     pub fn delete_user(&self, sub: &str) -> Result<bool> {
         let mut rows = 0;
-        for table in ["users", "accounts", "grants", "sessions"] {
+        for table in ["users", "accounts", "grants", "sessions", "password_resets"] {
             let statement = format!("DELETE FROM {table} WHERE sub = $1");
             rows += self.sql.execute(&statement, &[sub.into()])?;
         }

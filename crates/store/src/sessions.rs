@@ -30,6 +30,12 @@ pub struct Rotation {
     pub at: i64,
 }
 
+/// Where a login came from, by which its user can tell their sessions apart.
+pub struct Device {
+    pub address: String,
+    pub browser: String,
+}
+
 impl Transaction<'_> {
     pub fn add_session(&self, session: &Session) -> Result<()> {
         let Session {
@@ -59,6 +65,28 @@ impl Transaction<'_> {
         let statement = "SELECT * FROM sessions WHERE id = $1 AND expires_at > $2";
         let row = self.sql.optional(statement, &[id.into(), now().into()])?;
         row.map(read_session).transpose()
+    }
+
+    pub fn note_device(&self, session_id: &str, device: &Device) -> Result<()> {
+        let row = [session_id.into(), (&device.address).into(), (&device.browser).into()];
+        self.sql
+            .execute("UPDATE sessions SET address = $2, browser = $3 WHERE id = $1", &row)?;
+        Ok(())
+    }
+
+    /// Those that have not ended, the newest first.
+    pub fn sessions_of(&self, sub: &str) -> Result<Vec<(Session, Device)>> {
+        let statement = "SELECT address, browser, sessions.* FROM sessions WHERE sub = $1 AND expires_at > $2
+                         ORDER BY expires_at DESC, id";
+        let with_device = |mut row: Row| {
+            let device = Device {
+                address: row.text()?,
+                browser: row.text()?,
+            };
+            Ok((read_session(row)?, device))
+        };
+        let rows = self.sql.query(statement, &[sub.into(), now().into()])?;
+        rows.into_iter().map(with_device).collect()
     }
 
     pub fn rotate_session(&self, session: &Session, rotation: &Rotation) -> Result<()> {

@@ -13,13 +13,14 @@ use crate::error::{Result, StoreError};
 use crate::sql::{Row, Sql, Value};
 
 /// A released migration never changes. The schema's version is the number applied.
-const MIGRATIONS: [&str; 6] = [
+const MIGRATIONS: [&str; 7] = [
     include_str!("../../../migrations/sqlite/0001_egress.sql"),
     include_str!("../../../migrations/sqlite/0002_ingress.sql"),
     include_str!("../../../migrations/sqlite/0003_people.sql"),
     include_str!("../../../migrations/sqlite/0004_route_tokens.sql"),
     include_str!("../../../migrations/sqlite/0005_replicas.sql"),
     include_str!("../../../migrations/sqlite/0006_rotation.sql"),
+    include_str!("../../../migrations/sqlite/0007_activity.sql"),
 ];
 /// "crbx", which tells our file from another program's.
 const APPLICATION_ID: i32 = 0x6372_6278;

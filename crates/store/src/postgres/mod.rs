@@ -22,9 +22,10 @@ use crate::error::{Result, StoreError};
 use crate::sql::{Row, Sql, Value};
 
 /// A released migration never changes. The schema's version is the number applied.
-const MIGRATIONS: [&str; 2] = [
+const MIGRATIONS: [&str; 3] = [
     include_str!("../../../../migrations/postgres/0001_schema.sql"),
     include_str!("../../../../migrations/postgres/0002_rotation.sql"),
+    include_str!("../../../../migrations/postgres/0003_activity.sql"),
 ];
 /// Our own schema keeps our tables from those of whatever else uses the database.
 const SETTINGS: &str = "SET LOCAL search_path = crackbox; SET LOCAL lock_timeout = '10s';
