@@ -1,7 +1,7 @@
 //! Tells what a browser means by a request: whether it loads a page, and whether another site made it send it.
 
 use http::request::Parts;
-use http::{HeaderValue, Method, header};
+use http::{HeaderName, HeaderValue, Method, header};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::message::{encode_query, header_text, methods_in_query};
@@ -10,14 +10,25 @@ use crate::visit::{Visit, Visitor};
 
 const ESCAPED_IN_COOKIES: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b',').add(b';').add(b'\\');
 
+pub(crate) const FOREIGN_ORIGIN: &str = "a write or WebSocket from another origin";
+static FETCH_MODE: HeaderName = HeaderName::from_static("sec-fetch-mode");
+
 /// Whether the request loads a page, so that a person would see a redirect to a login.
 pub(crate) fn is_navigation(request: &Parts) -> bool {
-    if !matches!(request.method, Method::GET | Method::HEAD) {
-        return false;
-    }
-    match header_text(&request.headers, "sec-fetch-mode") {
+    matches!(request.method, Method::GET | Method::HEAD) && is_shown(request)
+}
+
+/// Whether a person will look at the reply, as they do at a page's or a form's.
+pub(crate) fn is_shown(request: &Parts) -> bool {
+    match request.headers.get(&FETCH_MODE) {
         Some(mode) => mode == "navigate",
-        None => header_text(&request.headers, "accept").is_some_and(|types| types.contains("text/html")),
+        None => {
+            let types = request
+                .headers
+                .get(header::ACCEPT)
+                .and_then(|types| types.to_str().ok());
+            types.is_some_and(|types| types.contains("text/html"))
+        }
     }
 }
 
@@ -36,7 +47,7 @@ pub(crate) fn check_origin(visit: &Visit<'_>, request: &Parts) -> Result<(), Ref
     if is_same_origin || visit.settings.file.trusted_origins.iter().any(is_from) {
         Ok(())
     } else {
-        Err(Refusal::forbidden("a write or WebSocket from another origin"))
+        Err(Refusal::forbidden(FOREIGN_ORIGIN))
     }
 }
 

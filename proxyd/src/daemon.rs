@@ -152,6 +152,7 @@ impl Shared {
         ));
         let running = Running {
             routes: routes.clone(),
+            history: Mutex::default(),
             settings: settings.clone(),
         };
         Self {

@@ -17,7 +17,15 @@ use crate::path::Path;
 const MAX_PATH: usize = 1024;
 const MAX_CDN_FIELD: usize = 64;
 /// In a path that starts with one of these, the next segment is a token.
-const TOKEN_PREFIXES: [&str; 5] = ["/chat/", "/hook/", "/slink/", "/auth/invite/", "/.proxyd/invite/"];
+const TOKEN_PREFIXES: [&str; 7] = [
+    "/auth/reset/",
+    "/.proxyd/reset/",
+    "/chat/",
+    "/hook/",
+    "/slink/",
+    "/auth/invite/",
+    "/.proxyd/invite/",
+];
 
 /// One line of the access log.
 #[derive(Serialize)]
@@ -39,6 +47,9 @@ pub(crate) struct Access {
     pub(crate) user: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) reason: Option<Cow<'static, str>>,
+    /// What a refusal's page showed its visitor.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) request_id: Option<String>,
     #[serde(flatten)]
     pub(crate) cdn: Option<Box<Cdn>>,
 }

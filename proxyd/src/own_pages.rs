@@ -9,6 +9,7 @@ use serde_json::json;
 
 use crate::auth::prompt::{CENTRAL_PREFIX, RESERVED_PREFIX};
 use crate::auth::protected_resource;
+use crate::browser;
 use crate::control::{self, ControlPlane};
 use crate::dash::Dashboard;
 use crate::links::{self, Links};
@@ -39,6 +40,8 @@ pub(crate) enum Page {
         prefix: &'static str,
     },
     Dashboard,
+    /// `/`, where no route has it.
+    Home,
     Control,
     Link,
     /// `/slink/`, which is what `/chat/` used to be called.
@@ -116,6 +119,8 @@ impl OwnPages {
                     .await
             }
             Page::Dashboard => self.dashboard.serve(visit, path, request, trace).await,
+            Page::Home if browser::is_navigation(&request) => Ok(reply::redirect(StatusCode::FOUND, "/dash/")),
+            Page::Home => Err(Refusal::no_route()),
             Page::Control => self.control.serve(visit, request, body, trace).await,
             Page::Link => self.links.serve(visit, path, request, body).await,
             Page::OldLink => Ok(links::redirect_old_link(path, &request)),
@@ -132,6 +137,8 @@ fn central_page_at(visit: &Visit<'_>, path: &str, route_path: &str) -> Option<Pa
         Some(Page::Login { prefix: CENTRAL_PREFIX })
     } else if path.starts_with("/dash/") || (path == "/dash" && route_path != path) {
         unless_routed("/dash/", Page::Dashboard)
+    } else if path == "/" {
+        route_path.is_empty().then_some(Page::Home)
     } else if path.starts_with("/chat/") {
         unless_routed("/chat/", Page::Link)
     } else if path.starts_with("/hook/") {

@@ -29,7 +29,7 @@ use crate::route::entry::Entry;
 use crate::route::table::Found;
 use crate::trace::Trace;
 use crate::visit::{Connection, Visit, Visitor};
-use crate::{cors, reserved_headers};
+use crate::{browser, cors, reserved_headers};
 
 /// The parts that do each step. None of them knows of this.
 pub(crate) struct Pipeline {
@@ -146,6 +146,12 @@ impl Pipeline {
         })
     }
 
+    /// Gives a refusal the page that a person is to see.
+    async fn explain(&self, client: &Client, mut request: Parts, refusal: Refusal, trace: &mut Trace<'_>) -> Refusal {
+        let visit = self.read(client, &mut request, trace).ok();
+        self.own_pages.login.explain(visit, request, refusal, trace).await
+    }
+
     /// Identifies the caller, counts the request against their limit, and authorises it.
     async fn admit(
         &self,
@@ -231,7 +237,14 @@ impl Client {
         let (request, body) = request.into_parts();
         let body = body::from_client(body, &request);
         let mut trace = Trace::new(&pipeline.log, &pipeline.metrics.unrouted, &self.connection, &request);
-        let outcome = pipeline.steps(&self, request, body, &mut trace).await;
+        // The steps use the request up, so a browser's is kept in case its refusal must be explained.
+        let shown = browser::is_shown(&request).then(|| Box::new(request.clone()));
+        let outcome = match (pipeline.steps(&self, request, body, &mut trace).await, shown) {
+            (Err(refusal), Some(request)) if refusal.is_bare_error() => {
+                Err(Box::pin(pipeline.explain(&self, *request, refusal, &mut trace)).await)
+            }
+            (outcome, _) => outcome,
+        };
         Ok(trace.finish(outcome))
     }
 }

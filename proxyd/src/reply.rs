@@ -69,6 +69,11 @@ impl Refusal {
         }
     }
 
+    /// Whether it is an error that would be told by its status's name alone.
+    pub(crate) fn is_bare_error(&self) -> bool {
+        self.page.is_none() && self.status.as_u16() >= 400
+    }
+
     pub(crate) fn reply(&mut self) -> Reply {
         let mut reply = match self.page.take() {
             Some(page) => page.into_inner(),

@@ -28,6 +28,8 @@ pub(crate) struct Trace<'a> {
     pub(crate) method: Method,
     /// `Set-Cookie` lines that go with the reply, be it a refusal or not.
     pub(crate) set_cookies: Vec<HeaderValue>,
+    /// What the page of a refusal shows, by which an operator finds the reason.
+    pub(crate) request_id: Option<String>,
     log: &'a Log,
     /// Where the request is counted if it gets no route.
     unrouted: &'a Counts,
@@ -48,6 +50,7 @@ impl<'a> Trace<'a> {
             user: None,
             entry: None,
             set_cookies: Vec::new(),
+            request_id: None,
             method: request.method.clone(),
             log,
             unrouted,
@@ -109,13 +112,14 @@ impl<'a> Trace<'a> {
         self.log.event("RATE_LIMIT", &fields);
     }
 
-    fn report_failure(&self, reason: &str) {
+    fn report(&self, kind: &str, reason: &str) {
         let route = self.route().unwrap_or_default();
         let reason = reason.replace(' ', "_");
-        self.log.event(
-            "FAILED",
-            &[("route", &route), ("status", &self.status), ("reason", &reason)],
-        );
+        let mut fields: Vec<(_, &dyn Display)> = vec![("route", &route), ("status", &self.status), ("reason", &reason)];
+        if let Some(id) = &self.request_id {
+            fields.push(("request_id", id));
+        }
+        self.log.event(kind, &fields);
     }
 
     fn access_line(&self, took: Duration) -> Access {
@@ -132,6 +136,7 @@ impl<'a> Trace<'a> {
             route: self.route().map(String::from),
             user: self.user.as_ref().map(|user| user.sub.clone()),
             reason: self.reason.clone(),
+            request_id: self.request_id.clone(),
             cdn: self.cdn.clone(),
         }
     }
@@ -157,8 +162,12 @@ impl Drop for Trace<'_> {
         }
         match (&self.reason, self.status) {
             (Some(_), 429) => self.report_limit("hard"),
-            (Some(reason), 500..) => self.report_failure(reason),
+            (Some(reason), 500..) => self.report("FAILED", reason),
             _ => {}
+        }
+        // With no access log, a page's id would otherwise be nowhere.
+        if let (Some(reason), Some(_), None, ..500) = (&self.reason, &self.request_id, &self.log.access, self.status) {
+            self.report("REFUSED", reason);
         }
         if let Some(access_log) = &self.log.access {
             access_log.push(self.access_line(took));

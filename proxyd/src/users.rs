@@ -31,6 +31,11 @@ pub(crate) fn display_name(name: &str) -> String {
     one_line.trim().chars().take(MAX_NAME).collect()
 }
 
+pub(crate) fn is_username(text: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._@+-".contains(&byte);
+    USERNAME_LENGTH.contains(&text.len()) && text.bytes().all(is_allowed)
+}
+
 pub(crate) fn add_local(
     store: &Transaction<'_>,
     username: &str,
@@ -38,8 +43,7 @@ pub(crate) fn add_local(
     password_hash: String,
 ) -> Result<User, Problem> {
     let username = username.trim();
-    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._@+-".contains(&byte);
-    if !USERNAME_LENGTH.contains(&username.len()) || !username.bytes().all(is_allowed) {
+    if !is_username(username) {
         return Err(Problem::bad_request("a username is up to 64 letters, digits and ._@+-"));
     }
     let user = User {

@@ -76,7 +76,7 @@ fn an_old_cookie_ends_its_session_with_its_tokens_and_streams() {
     assert!(!stream.finish().status.success());
     assert_eq!([status(&there, &cookie), status(&there, &other_session)], [401, 200]);
     let record = here.api("GET /v1/audit", json!(null)).is(200).body;
-    assert_eq!(record.matches("an old cookie was used again").count(), 1);
+    assert_eq!(record.matches("since an old cookie was used again").count(), 1);
 }
 
 on_postgres_too!(

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use crackbox_store::{Session, StoreError, Transaction, now};
+use crackbox_store::{Device, Session, StoreError, Transaction, now};
 use http::request::Parts;
 
 use super::rotation::{SessionCookie, Standing};
@@ -14,7 +14,7 @@ use crate::crypto::{random_token, sha256_hex};
 use crate::route::Routes;
 use crate::visit::Visit;
 
-const SESSION_SECONDS: i64 = 30 * 86_400;
+pub(crate) const SESSION_SECONDS: i64 = 30 * 86_400;
 
 pub(super) async fn find(
     sessions: &Arc<Sessions>,
@@ -38,7 +38,7 @@ pub(crate) fn main_of<'a>(visit: &Visit<'_>, request: &'a Parts) -> Option<Sessi
 }
 
 /// Stores the session of a login, and returns its token.
-pub(crate) fn begin(store: &Transaction<'_>, sub: &str) -> Result<String, StoreError> {
+pub(crate) fn begin(store: &Transaction<'_>, sub: &str, device: &Device) -> Result<String, StoreError> {
     let token = random_token();
     store.add_session(&Session {
         id: sha256_hex(token.as_bytes()),
@@ -48,6 +48,7 @@ pub(crate) fn begin(store: &Transaction<'_>, sub: &str) -> Result<String, StoreE
         expires_at: now() + SESSION_SECONDS,
         rotation: None,
     })?;
+    store.note_device(&sha256_hex(token.as_bytes()), device)?;
     Ok(token)
 }
 

@@ -219,7 +219,7 @@ fn read(store: &Transaction<'_>, id: &str, signer: &Signer) -> Result<Option<Liv
     }))
 }
 
-pub(super) fn identity_of(
+pub(crate) fn identity_of(
     store: &Transaction<'_>,
     user: &User,
     signer: &Signer,

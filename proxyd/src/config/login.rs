@@ -9,8 +9,8 @@ use crate::issuer::discovery::is_private_channel;
 use crate::issuer::server::Issuer;
 
 /// These are pages of their own under `/auth/`.
-const TAKEN_NAMES: [&str; 10] = [
-    "login", "logout", "refresh", "me", "verify", "invite", "password", "callback", "local", "unix",
+const TAKEN_NAMES: [&str; 11] = [
+    "login", "logout", "refresh", "me", "verify", "invite", "reset", "password", "callback", "local", "unix",
 ];
 
 const DEFAULT_REFRESH_GRACE: u32 = 60;

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::operation::{Call, Operation};
 use super::page::{After, Listed, Page};
+use super::wording;
 use crate::problem::Problem;
 
 const PAGE_SIZE: u32 = 100;
@@ -36,10 +37,14 @@ struct Changed {
     via: String,
     operation: String,
     detail: String,
+    /// The change in words.
+    summary: String,
+    /// What the summary leaves out of the detail.
+    other_fields: Vec<String>,
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Decided {
+pub(super) struct Decided {
     id: i64,
     at: String,
     sandbox: String,
@@ -49,10 +54,14 @@ struct Decided {
     port: u16,
     verdict: String,
     why: String,
+    /// The user that the sandbox ran for.
+    user: Option<String>,
+    /// The names of the secrets that were swapped in.
+    secrets: Vec<String>,
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Blocked {
+pub(super) struct Blocked {
     last: Decided,
     times: i64,
     /// The narrowest rule that would pass it, if one would.
@@ -102,6 +111,13 @@ fn decisions(call: &Call<'_>, Recent { denied, after }: Recent) -> Result<Page<D
 fn blocked(call: &Call<'_>, _: Nothing) -> Result<MostBlocked, Problem> {
     let mut blocked = Vec::new();
     for (last, times) in call.store.most_denied(MOST_BLOCKED)? {
+        blocked.push(Blocked::of(call, last, times)?);
+    }
+    Ok(MostBlocked { blocked })
+}
+
+impl Blocked {
+    pub(super) fn of(call: &Call<'_>, last: Decision, times: i64) -> Result<Self, Problem> {
         let allow = narrowest_rule(&last);
         let folder: Option<Folder> = last.folder.as_deref().and_then(|folder| folder.parse().ok());
         let mut allowed_since = false;
@@ -110,14 +126,13 @@ fn blocked(call: &Call<'_>, _: Nothing) -> Result<MostBlocked, Problem> {
                 allowed_since |= call.store.has_rule(above, Effect::Allow, rule)?;
             }
         }
-        blocked.push(Blocked {
+        Ok(Self {
             last: last.into(),
             times,
             allow: allow.map(|rule| rule.to_string()),
             allowed_since,
-        });
+        })
     }
-    Ok(MostBlocked { blocked })
 }
 
 /// The sandbox chose the text, so it must not become a rule for subdomains, a glob, or an address that is not public.
@@ -149,7 +164,10 @@ fn id_bound(after: &str) -> Result<i64, Problem> {
 
 impl From<Mutation> for Changed {
     fn from(mutation: Mutation) -> Self {
+        let (summary, other_fields) = wording::describe(&mutation.operation, &mutation.detail);
         Self {
+            summary,
+            other_fields,
             id: mutation.id,
             at: timestamp(mutation.at),
             actor: mutation.actor,
@@ -172,6 +190,8 @@ impl From<Decision> for Decided {
             port: decision.port,
             verdict: decision.verdict,
             why: decision.why,
+            user: Some(decision.user).filter(|user| !user.is_empty()),
+            secrets: decision.secrets,
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use super::operation::Operation;
-use super::{audit, grants, network_rules, route_tokens, routes, secrets, users};
+use super::{activity, apps, audit, grants, network_rules, route_tokens, routes, running, secrets, sessions, users};
 
 pub(super) static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
     let resources = [
@@ -11,8 +11,12 @@ pub(super) static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
         network_rules::operations(),
         secrets::operations(),
         users::operations(),
+        sessions::operations(),
         grants::operations(),
+        apps::operations(),
         audit::operations(),
+        activity::operations(),
+        running::operations(),
         route_tokens::operations(),
     ];
     resources.into_iter().flatten().collect()

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::operation::{Call, Done, Operation};
 use super::page::{After, Listed, PAGE_SIZE, Page};
+use super::subjects::{check_grantee, keeping_an_operator};
 use crate::crypto::{random_token, sha256_hex};
 use crate::identity::{OPERATOR, OPERATOR_ROLE};
 use crate::problem::Problem;
@@ -36,6 +37,9 @@ struct Give {
     /// Also lets them manage the secrets and narrow the rules of those folders and all below.
     #[serde(default)]
     admin: bool,
+    /// Take the subject though no login leads to it, as for one that only a token names.
+    #[serde(default)]
+    as_written: bool,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -52,6 +56,11 @@ struct Granted {
     admin: bool,
     granted_by: String,
     granted_at: String,
+    /// Whether there is a user of that subject yet.
+    has_signed_in: bool,
+    /// What to know of a grant that was just given to a subject who has no user yet.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    note: Option<String>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -122,11 +131,25 @@ fn list(call: &Call<'_>, List { sub, after }: List) -> Result<Page<Granted>, Pro
             .store
             .grants(after.split_once('\t').unwrap_or_default(), PAGE_SIZE)?,
     };
-    Ok(Page::of(grants.into_iter().map(Granted::from), PAGE_SIZE))
+    let shown: Result<Vec<_>, _> = grants.into_iter().map(|grant| Granted::of(call, grant)).collect();
+    Ok(Page::of(shown?, PAGE_SIZE))
 }
 
-fn give(call: &Call<'_>, Give { sub, scope, admin }: Give) -> Result<Granted, Problem> {
+fn give(
+    call: &Call<'_>,
+    Give {
+        sub,
+        scope,
+        admin,
+        as_written,
+    }: Give,
+) -> Result<Granted, Problem> {
     Scope::user(&sub)?;
+    let note = if as_written {
+        None
+    } else {
+        check_grantee(call, sub.trim())?
+    };
     let grant = Grant {
         sub: sub.trim().into(),
         scope: canonical_scope(&scope)?,
@@ -138,11 +161,15 @@ fn give(call: &Call<'_>, Give { sub, scope, admin }: Give) -> Result<Granted, Pr
     if call.store.grants_of(&grant.sub)?.len() > MAX_GRANTS {
         return Err(format!("a user has at most {MAX_GRANTS} grants; use a glob").into());
     }
-    Ok(grant.into())
+    Ok(Granted {
+        note,
+        ..Granted::of(call, grant)?
+    })
 }
 
 fn take(call: &Call<'_>, Take { sub, scope }: Take) -> Result<Done, Problem> {
-    let was_there = call.store.delete_grant(sub.trim(), &canonical_scope(&scope)?)?;
+    let scope = canonical_scope(&scope)?;
+    let was_there = keeping_an_operator(call, || Ok(call.store.delete_grant(sub.trim(), &scope)?))?;
     if !was_there {
         return Err(Problem::new(StatusCode::NOT_FOUND, "no such grant"));
     }
@@ -193,15 +220,17 @@ fn canonical_scope(text: &str) -> Result<String, Problem> {
     }
 }
 
-impl From<Grant> for Granted {
-    fn from(grant: Grant) -> Self {
-        Self {
+impl Granted {
+    fn of(call: &Call<'_>, grant: Grant) -> Result<Self, Problem> {
+        Ok(Self {
+            has_signed_in: call.store.user(&grant.sub)?.is_some(),
+            note: None,
             sub: grant.sub,
             scope: grant.scope,
             admin: grant.is_admin,
             granted_by: grant.granted_by,
             granted_at: timestamp(grant.granted_at),
-        }
+        })
     }
 }
 

@@ -32,6 +32,7 @@ impl Operator {
         let asker = Asker {
             sub: actor.into(),
             is_operator: true,
+            is_local: true,
             via: "cli",
             origin: origin.into(),
             ..Asker::default()

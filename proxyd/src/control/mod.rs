@@ -2,9 +2,12 @@
 //!
 //! Each resource has a file of operations, and `catalog` lists them all. `rest`, `mcp` and `local` are their faces.
 
+mod activity;
+mod apps;
 mod audit;
 mod catalog;
 mod grants;
+mod history;
 pub(crate) mod local;
 mod mcp;
 mod network_rules;
@@ -15,9 +18,14 @@ mod rest;
 mod route_tokens;
 mod routes;
 mod runner;
+mod running;
 mod secrets;
+mod sessions;
 mod socket;
+mod subjects;
+mod tally;
 mod users;
+mod wording;
 
 use std::sync::Arc;
 
@@ -76,7 +84,10 @@ impl ControlPlane {
         if needs_origin_check && let Err(refusal) = browser::check_origin(visit, &request) {
             return Ok(rest::failure(Problem::new(refusal.status, refusal.reason)));
         }
-        let asker = asker(visit, identity);
+        let asker = Asker {
+            session: caller.session.as_ref().map(|session| session.stored.id.clone()),
+            ..asker(visit, identity)
+        };
         Ok(match request.uri.path() {
             "/v1/metrics" if asker.is_operator => self.metrics.render(),
             "/v1/metrics" => rest::failure(Problem::new(StatusCode::FORBIDDEN, "metrics are for operators")),

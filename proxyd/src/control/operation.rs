@@ -4,14 +4,16 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use crackbox_policy::{Folder, group_matches};
-use crackbox_store::{Store, Transaction};
+use crackbox_store::{Store, Transaction, User};
 use http::{Method, StatusCode};
+use parking_lot::Mutex;
 use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
+use super::history::History;
 use crate::config::CurrentSettings;
 use crate::config::document::from_value;
 use crate::problem::Problem;
@@ -44,6 +46,10 @@ pub(crate) struct Asker {
     pub(crate) sub: String,
     pub(crate) groups: Vec<String>,
     pub(crate) is_operator: bool,
+    /// Whether they have the store or the admin socket, and so need no login.
+    pub(crate) is_local: bool,
+    /// The id of the session that they ask in, if they are in one.
+    pub(crate) session: Option<String>,
     /// The face that was used, for the record of changes.
     pub(crate) via: &'static str,
     /// Where links to proxyd start.
@@ -58,6 +64,7 @@ pub(crate) struct Asker {
 pub(crate) struct Running {
     pub(crate) routes: Arc<Routes>,
     pub(crate) settings: Arc<CurrentSettings>,
+    pub(crate) history: Mutex<History>,
 }
 
 /// What a handler works with. If it fails, nothing that it wrote is kept.
@@ -181,6 +188,15 @@ impl Call<'_> {
         }
     }
 
+    pub(crate) fn daemon(&self) -> Result<&Running, Problem> {
+        let absent = || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "only a running proxyd knows that");
+        self.asker.daemon.as_deref().ok_or_else(absent)
+    }
+
+    pub(crate) fn user(&self, sub: &str) -> Result<User, Problem> {
+        self.store.user(sub)?.ok_or_else(no_such_user)
+    }
+
     pub(crate) fn require_admin(&self, folder: &Folder) -> Result<(), Problem> {
         let administers = self.administered()?;
         if !administers(folder) {
@@ -225,6 +241,10 @@ impl Call<'_> {
             Err(stale())
         }
     }
+}
+
+pub(crate) fn no_such_user() -> Problem {
+    Problem::new(StatusCode::NOT_FOUND, "no such user")
 }
 
 pub(crate) fn not_an_admin(folder: &Folder) -> Problem {

@@ -140,7 +140,11 @@ impl Candidate {
 /// A URL holds only text, so where the schema's `type` wants something else the text is read as JSON.
 fn value_of(text: String, wanted: &Value) -> Value {
     let wants_text = wanted.is_null() || wanted == "string" || wanted[0] == "string";
-    if !wants_text && let Ok(value) = serde_json::from_str(&text) {
+    // A query leaves a field out instead of sending null.
+    if !wants_text
+        && text != "null"
+        && let Ok(value) = serde_json::from_str(&text)
+    {
         return value;
     }
     text.into()

@@ -1,5 +1,7 @@
 //! The operations on secrets. Values go in and never come out.
 
+use std::collections::BTreeMap;
+
 use crackbox_policy::Folder;
 use crackbox_store::{Scope, StoredSecret, timestamp};
 use http::StatusCode;
@@ -16,6 +18,9 @@ struct List {
     /// A folder's; with neither this nor user, your own.
     folder: Option<String>,
     user: Option<String>,
+    /// With those that the folder gets from the folders above it.
+    #[serde(default)]
+    inherited: bool,
     #[serde(default)]
     after: String,
 }
@@ -55,6 +60,11 @@ struct Shown {
     domains: Vec<String>,
     options: Vec<String>,
     created_at: String,
+    /// Whether it belongs to a folder above the one that was asked for.
+    is_inherited: bool,
+    /// The scope above whose secret of this name it takes the place of.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    overrides: Option<String>,
 }
 
 pub(super) fn operations() -> Vec<Operation> {
@@ -77,11 +87,28 @@ pub(super) fn operations() -> Vec<Operation> {
     ]
 }
 
-fn list(call: &Call<'_>, List { folder, user, after }: List) -> Result<Page<Shown>, Problem> {
-    let scope = permitted_scope(call, folder, user)?;
-    let secrets = call.store.secrets(Some(scope.as_str()))?;
-    let later = secrets.into_iter().filter(|secret| secret.name > after);
-    Ok(Page::of(later.map(Shown::from), PAGE_SIZE))
+fn list(call: &Call<'_>, input: List) -> Result<Page<Shown>, Problem> {
+    let own = permitted_scope(call, input.folder.clone(), input.user)?;
+    let chain = match input.folder {
+        Some(folder) if input.inherited => Scope::chain(Some(&parsed(&folder)?), None)?,
+        _ => vec![own.clone()],
+    };
+    let mut by_name: BTreeMap<String, Shown> = BTreeMap::new();
+    for scope in chain {
+        for secret in call.store.secrets(Some(scope.as_str()))? {
+            let above = by_name.remove(&secret.name).map(|above| above.scope);
+            let shown = Shown {
+                is_inherited: scope != own,
+                overrides: above.filter(|above| above != scope.as_str()),
+                ..secret.into()
+            };
+            by_name.insert(shown.key.clone(), shown);
+        }
+    }
+    Ok(Page::of(
+        by_name.into_values().filter(|secret| secret.key > input.after),
+        PAGE_SIZE,
+    ))
 }
 
 fn set(call: &Call<'_>, input: Set) -> Result<Shown, Problem> {
@@ -135,6 +162,8 @@ impl From<StoredSecret> for Shown {
             domains: secret.hosts,
             options: secret.options,
             created_at: timestamp(secret.created_at),
+            is_inherited: false,
+            overrides: None,
         }
     }
 }

@@ -48,6 +48,7 @@ impl AdminSocket {
         Asker {
             sub: "unix:socket".into(),
             is_operator: true,
+            is_local: true,
             via: "rest",
             origin: self.settings.get().login.public_url.clone().unwrap_or_default(),
             ..Asker::default()

@@ -5,8 +5,9 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::operation::{Call, Done, Operation};
+use super::operation::{Call, Done, Operation, no_such_user};
 use super::page::{After, Listed, PAGE_SIZE, Page};
+use super::subjects::keeping_an_operator;
 use crate::problem::Problem;
 use crate::users::{add_local, display_name};
 
@@ -98,12 +99,12 @@ fn get(call: &Call<'_>, Which { sub }: Which) -> Result<Shown, Problem> {
     if sub != call.asker.sub {
         call.require_operator()?;
     }
-    shown(call, call.store.user(&sub)?.ok_or_else(no_such_user)?)
+    shown(call, call.user(&sub)?)
 }
 
 fn update(call: &Call<'_>, input: Update) -> Result<Shown, Problem> {
     let sub = &input.sub;
-    let mut user = call.store.user(sub)?.ok_or_else(no_such_user)?;
+    let mut user = call.user(sub)?;
     if let Some(hash) = &call.password_hash {
         if !sub.starts_with("local:") {
             return Err(Problem::bad_request("only a local: user has a password"));
@@ -127,7 +128,7 @@ fn update(call: &Call<'_>, input: Update) -> Result<Shown, Problem> {
 }
 
 fn delete(call: &Call<'_>, Which { sub }: Which) -> Result<Done, Problem> {
-    let was_there = call.store.delete_user(&sub)?;
+    let was_there = keeping_an_operator(call, || Ok(call.store.delete_user(&sub)?))?;
     if was_there { Ok(Done {}) } else { Err(no_such_user()) }
 }
 
@@ -139,10 +140,6 @@ fn shown(call: &Call<'_>, user: User) -> Result<Shown, Problem> {
         has_password: !user.password_hash.is_empty(),
         created_at: timestamp(user.created_at),
     })
-}
-
-fn no_such_user() -> Problem {
-    Problem::new(StatusCode::NOT_FOUND, "no such user")
 }
 
 impl Listed for Shown {

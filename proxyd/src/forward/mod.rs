@@ -194,6 +194,14 @@ impl Admitted<'_> {
             refusal = stalled => Err(refusal),
         };
         *self.visit.connection.alarm.lock() = Some(alarm);
+        match &outcome {
+            Ok(reply) => self.entry.health.note_reply(reply.status()),
+            Err(refusal) if refusal.status.is_server_error() => {
+                self.entry.health.note_failure(refusal.reason.to_string(), false)
+            }
+            // The client's upload broke the exchange, which says nothing of the backend.
+            Err(_) => {}
+        }
         outcome
     }
 

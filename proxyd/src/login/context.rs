@@ -5,17 +5,18 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use crackbox_relay::body::Body;
-use crackbox_store::{StoreError, Transaction};
+use crackbox_store::{Device, StoreError, Transaction};
 use http::request::Parts;
 use http::{Method, StatusCode};
 use zeroize::Zeroizing;
 
 use crate::auth::sessions::LiveSession;
-use crate::message::{query_pairs, read_body};
+use crate::message::{header_text, query_pairs, read_body};
 use crate::mirror::Mirror;
 use crate::problem::Problem;
 use crate::reply::Refusal;
 use crate::route::Routes;
+use crate::users::display_name;
 use crate::visit::Visit;
 
 /// The login's form holds the link that it leads to, which may be as long as a request's head.
@@ -39,6 +40,14 @@ pub(super) struct Fields(BTreeMap<String, Zeroizing<String>>);
 impl Context<'_> {
     pub(super) fn is_post(&self) -> bool {
         self.request.method == Method::POST
+    }
+
+    pub(super) fn device(&self) -> Device {
+        let browser = header_text(&self.request.headers, "user-agent").unwrap_or_default();
+        Device {
+            address: self.visit.visitor.ip.to_string(),
+            browser: display_name(browser),
+        }
     }
 
     /// Runs `work` in a transaction. The change is in force when this returns.

@@ -100,11 +100,12 @@ async fn sign_in(context: &Context<'_>, attempt: &Attempt<'_>, flow: &Flow) -> R
     account::check_allowed(attempt.provider, &person).map_err(|text| refusal_page(StatusCode::FORBIDDEN, &text))?;
     let provider = attempt.provider.name.clone();
     let link_to = flow.link.clone();
+    let device = context.device();
     let beginning = context.write(move |store| {
         let sub = account::subject_of(store, &provider, &person, link_to)?;
         let detail = json!({"with": provider, "account": person.id});
         store.record(&sub, "login", "sessions.create", &detail.to_string())?;
-        Ok(session_cookie::begin(store, &sub)?)
+        Ok(session_cookie::begin(store, &sub, &device)?)
     });
     match beginning.await {
         Ok(token) => Ok(way_back::signed_in(context, &flow.wanted, &token)),

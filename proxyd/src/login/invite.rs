@@ -1,6 +1,6 @@
 //! The page of an invitation, where a user or a newcomer accepts a grant.
 
-use crackbox_store::{Grant, Transaction, now};
+use crackbox_store::{Device, Grant, Transaction, now};
 use http::StatusCode;
 use serde_json::json;
 
@@ -37,7 +37,8 @@ pub(super) async fn serve(context: &Context<'_>, passwords: &Passwords, token: &
     }
     let accepting = async {
         let invitee = invitee(context, passwords).await?;
-        context.write(move |store| accept(store, &id, invitee)).await
+        let device = context.device();
+        context.write(move |store| accept(store, &id, invitee, &device)).await
     };
     Ok(match accepting.await {
         Ok(Some(token)) => way_back::signed_in(context, "", &token),
@@ -60,7 +61,7 @@ async fn invitee(context: &Context<'_>, passwords: &Passwords) -> Result<Invitee
 }
 
 /// Returns the token of a newcomer's session.
-fn accept(store: &Transaction<'_>, id: &str, invitee: Invitee) -> Result<Option<String>, Problem> {
+fn accept(store: &Transaction<'_>, id: &str, invitee: Invitee, device: &Device) -> Result<Option<String>, Problem> {
     let invite = store
         .invite(id)?
         .ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, GONE))?;
@@ -89,7 +90,7 @@ fn accept(store: &Transaction<'_>, id: &str, invitee: Invitee) -> Result<Option<
     })?;
     store.use_invite(id)?;
     if is_newcomer {
-        Ok(Some(session_cookie::begin(store, &sub)?))
+        Ok(Some(session_cookie::begin(store, &sub, device)?))
     } else {
         Ok(None)
     }

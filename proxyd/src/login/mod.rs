@@ -10,6 +10,8 @@ mod page;
 mod password;
 mod provider;
 mod refresh;
+mod refusal;
+mod reset;
 mod session;
 mod way_back;
 
@@ -108,6 +110,7 @@ impl LoginPages {
                 Some(session) => password::change(context, &self.auth.passwords, session).await,
                 None => Err(self.auth.ask_to_log_in(visit, context.request)),
             },
+            ("reset", token, _) => reset::serve(context, &self.auth.passwords, token).await,
             ("invite", token, _) => invite::serve(context, &self.auth.passwords, token).await,
             (_, "", Some(provider)) => flow::start(context, provider).await,
             (_, "callback", Some(provider)) => flow::finish(context, provider).await,

@@ -10,8 +10,17 @@ use crate::reply::{self, Reply};
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'";
 
-pub(super) fn login(status: StatusCode, providers: &[Provider], return_to: &str, username: &str, error: &str) -> Reply {
+/// `site` is the host that `return_to` leads to.
+pub(super) fn login(
+    status: StatusCode,
+    providers: &[Provider],
+    return_to: &str,
+    site: &str,
+    username: &str,
+    error: &str,
+) -> Reply {
     let content = html! {
+        p.lead { "to continue to " strong { (site) } }
         (alert(error))
         script type="module" src={ (RESERVED_PREFIX) "login.js" } {}
         form method="post" action="login" {
@@ -70,6 +79,18 @@ pub(super) fn password(status: StatusCode, error: &str) -> Reply {
     page(status, "Change password", &content)
 }
 
+pub(super) fn reset(status: StatusCode, sub: &str, error: &str) -> Reply {
+    let content = html! {
+        p.lead { "for " strong { (sub) } }
+        (alert(error))
+        form method="post" {
+            label { "New password" input type="password" name="password" autocomplete="new-password" minlength="8" required autofocus; }
+            button.primary { "Set it, and sign out elsewhere" }
+        }
+    };
+    page(status, "Choose a new password", &content)
+}
+
 /// Telegram's widget is its own script, so it has a page and a policy of its own.
 pub(super) fn telegram(provider: &Provider, callback: &str) -> Reply {
     let widget = html! {
@@ -107,7 +128,7 @@ fn alert(text: &str) -> Markup {
     html! { @if !text.is_empty() { p.error role="alert" { (text) } } }
 }
 
-fn page(status: StatusCode, title: &str, content: &Markup) -> Reply {
+pub(super) fn page(status: StatusCode, title: &str, content: &Markup) -> Reply {
     let page = html! {
         (DOCTYPE)
         html lang="en" {

@@ -22,7 +22,8 @@ pub(super) async fn login(context: &Context<'_>, passwords: &Passwords) -> Resul
     } else {
         &[]
     };
-    let form = |status, error| page::login(status, providers, &wanted, username, error);
+    let site = way_back::site_of(context, &wanted);
+    let form = |status, error| page::login(status, providers, &wanted, &site, username, error);
     if !context.is_post() {
         return Ok(match context.session {
             Some(session) if !wanted.is_empty() => way_back::go_on(context, &wanted, &session.stored.id, Vec::new()),
@@ -47,6 +48,7 @@ pub(super) async fn login(context: &Context<'_>, passwords: &Passwords) -> Resul
         }
         Err(refusal) => return Err(refusal),
     };
+    let device = context.device();
     let beginning = context.write(move |store| {
         // It may have been changed while we were checking it.
         if store.user(&sub)?.is_none_or(|user| user.password_hash != hash) {
@@ -54,7 +56,7 @@ pub(super) async fn login(context: &Context<'_>, passwords: &Passwords) -> Resul
         }
         let detail = json!({"with": "password"});
         store.record(&sub, "login", "sessions.create", &detail.to_string())?;
-        Ok(session_cookie::begin(store, &sub)?)
+        Ok(session_cookie::begin(store, &sub, &device)?)
     });
     Ok(way_back::signed_in(context, &wanted, &beginning.await?))
 }
@@ -80,6 +82,7 @@ pub(super) async fn change(
         Ok(hash) => hash,
         Err(refusal) => return Ok(page::password(refusal.status, &refusal.reason)),
     };
+    let device = context.device();
     let changing = context.write(move |store| {
         let mut user = store.user(&sub)?.ok_or_else(|| Problem::bad_request("no such user"))?;
         user.password_hash = hash;
@@ -87,10 +90,10 @@ pub(super) async fn change(
         let detail = json!({"sub": sub, "password": "…"});
         store.record(&sub, "login", "users.update", &detail.to_string())?;
         store.end_sessions(&sub, None)?;
-        Ok(session_cookie::begin(store, &sub)?)
+        Ok(session_cookie::begin(store, &sub, &device)?)
     });
     Ok(match changing.await {
-        Ok(token) => way_back::signed_in(context, "/dash/me/secrets", &token),
+        Ok(token) => way_back::signed_in(context, "/dash/me", &token),
         Err(refusal) => page::password(refusal.status, &refusal.reason),
     })
 }

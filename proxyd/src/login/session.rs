@@ -5,7 +5,7 @@ use http::request::Parts;
 use serde_json::json;
 
 use super::context::Context;
-use super::way_back::see_other;
+use super::way_back::{local_path, see_other};
 use crate::auth::{Caller, session_cookie};
 use crate::browser;
 use crate::message::query_pairs;
@@ -66,8 +66,8 @@ pub(super) async fn logout(context: &Context<'_>, caller: &Caller) -> Result<Rep
     }
     let mut cleared = session_cookie::set_main(context.visit, "");
     cleared.push(session_cookie::set_handed(context.visit, ""));
-    let location = if context.is_central { "/auth/login" } else { "/" };
-    Ok(see_other(location, cleared))
+    let start = if context.is_central { "/auth/login" } else { "/" };
+    Ok(see_other(local_path(context).as_deref().unwrap_or(start), cleared))
 }
 
 fn no_login() -> Refusal {

@@ -37,6 +37,19 @@ pub(super) fn wanted(context: &Context<'_>) -> String {
     named.or_else(remembered).unwrap_or_default().into()
 }
 
+/// The host that a login on the way to `wanted` would end at. A stranger's name is never shown, since none is followed.
+pub(super) fn site_of(context: &Context<'_>, wanted: &str) -> String {
+    let url = allowed(context, wanted, "").and_then(|location| Url::parse(&location).ok());
+    let visitor = &context.visit.visitor;
+    let url = url.or_else(|| Url::parse(&visitor.origin()).ok());
+    url.as_ref().and_then(Url::host_str).unwrap_or(&visitor.host).into()
+}
+
+/// The path that the form's `return_to` names, if that is on this origin.
+pub(super) fn local_path(context: &Context<'_>) -> Option<String> {
+    allowed(context, context.fields.text("return_to"), "").filter(|location| location.starts_with('/'))
+}
+
 /// Sets the cookie of a session that has just begun, and sends the browser on.
 pub(super) fn signed_in(context: &Context<'_>, wanted: &str, token: &str) -> Reply {
     let session_id = sha256_hex(token.as_bytes());

@@ -6,6 +6,7 @@ use crackbox_relay::Cutter;
 use http::HeaderName;
 
 use super::counts::Counts;
+use super::health::Health;
 use crate::backend::Backend;
 use crate::config::route::handling::{Action, Handling};
 use crate::config::route::{Auth, Route};
@@ -22,6 +23,7 @@ pub(crate) struct Entry {
     /// Cutting this ends the route's open streams.
     pub(crate) cutter: Arc<Cutter>,
     pub(crate) counts: Arc<Counts>,
+    pub(crate) health: Arc<Health>,
     /// The log is told once that the backend's cookie is dropped.
     pub(crate) cookie_warning: Once,
 }
@@ -55,6 +57,7 @@ impl Entry {
             route,
             cutter: Arc::default(),
             counts: Arc::default(),
+            health: Arc::default(),
             cookie_warning: Once::new(),
         })
     }
@@ -114,6 +117,9 @@ impl Entry {
     /// Replaces `before`. Its streams go on if the change leaves alone where they go and who may have them.
     pub(super) fn take_over(&mut self, before: &Self) {
         self.counts = before.counts.clone();
+        if self.route.backend == before.route.backend {
+            self.health = before.health.clone();
+        }
         if has_same_terms(&self.route, &before.route) {
             self.cutter = before.cutter.clone();
         } else {

@@ -2,8 +2,11 @@
 
 pub(crate) mod counts;
 pub(crate) mod entry;
+pub(crate) mod health;
 mod lookalikes;
 pub(crate) mod table;
+
+use std::sync::Arc;
 
 use crackbox_policy::readings::has_no_lookalike;
 use parking_lot::RwLock;
@@ -83,6 +86,19 @@ impl Routes {
             ));
         }
         Ok(())
+    }
+
+    /// The routes in force whose places sort after `place`, in that order.
+    pub(crate) fn after(&self, place: &str) -> Vec<Arc<Entry>> {
+        let mut later: Vec<_> = self
+            .table
+            .read()
+            .entries()
+            .filter(|entry| *entry.place > *place)
+            .cloned()
+            .collect();
+        later.sort_by(|one, other| one.place.cmp(&other.place));
+        later
     }
 
     /// Whether any route of the listener names this host.

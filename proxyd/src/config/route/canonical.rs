@@ -21,6 +21,7 @@ pub(crate) fn canonical_route(mut route: Route) -> Result<Route, String> {
         &mut route.backend,
         &mut route.id,
         &mut route.group,
+        &mut route.title,
         &mut route.redirect_to,
         &mut route.gated_by,
     ] {
@@ -29,8 +30,11 @@ pub(crate) fn canonical_route(mut route: Route) -> Result<Route, String> {
     route.path = canonical_path(&route.path)?;
     route.host = canonical_host(&route.host)?;
     route.listener = canonical_listener(&route.listener);
-    let is_short_line = route.group.len() <= 256 && !route.group.contains(char::is_control);
-    if !(is_name(&route.id) && is_name(&route.listener) && is_short_line) {
+    let is_short_line = |text: &str| text.len() <= 256 && !text.contains(char::is_control);
+    if !is_short_line(&route.title) {
+        return Err("a title is one short line".into());
+    }
+    if !(is_name(&route.id) && is_name(&route.listener) && is_short_line(&route.group)) {
         return Err("an id or listener is up to 128 letters, digits and ._-:@, and a group is one short line".into());
     }
     Handling::of(&route)?;

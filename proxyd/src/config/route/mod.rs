@@ -19,15 +19,24 @@ pub(crate) const MAIN_LISTENER: &str = "main";
 #[serde(deny_unknown_fields)]
 pub(crate) struct Route {
     /// A prefix if it ends in a slash, and otherwise exact.
+    #[schemars(example = &"/app/")]
     pub(crate) path: String,
     /// An http://, https:// or h2c:// URL.
     #[serde(default, skip_serializing_if = "is_unset")]
+    #[schemars(example = &"http://app:8080")]
     pub(crate) backend: String,
+    /// Who may come in: user is anyone who is signed in, unless require_groups limits that.
     pub(crate) auth: Auth,
+    /// What a user's list of apps calls it. A public route is listed only if it has one.
+    #[serde(default, skip_serializing_if = "is_unset")]
+    pub(crate) title: String,
+    /// Leave it out of users' lists of apps.
+    #[serde(default, skip_serializing_if = "is_unset")]
+    pub(crate) unlisted: bool,
     /// A name to find it by, and the audience of its assertions.
     #[serde(default, skip_serializing_if = "is_unset")]
     pub(crate) id: String,
-    /// Routes of one group can be deleted together.
+    /// Routes of one group can be deleted together. It does not limit who may come in.
     #[serde(default, skip_serializing_if = "is_unset")]
     pub(crate) group: String,
     /// Only for this host; *.example.com is any one label below.
@@ -53,6 +62,7 @@ pub(crate) struct Route {
     pub(crate) redirect_to: String,
     /// The caller needs one of these groups; * and ** are globs.
     #[serde(default, deserialize_with = "null_as_empty", skip_serializing_if = "is_unset")]
+    #[schemars(title = "Limit to groups")]
     pub(crate) require_groups: Vec<String>,
     #[serde(default, skip_serializing_if = "is_unset")]
     pub(crate) forward_auth: Option<ForwardAuth>,
