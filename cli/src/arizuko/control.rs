@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use crackbox_store::{Store, Transaction};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use proxyd::Operator;
 use serde_json::Value;
 
@@ -62,17 +63,50 @@ impl Control {
     }
 
     /// Calls `operation` until it has no next page, and gathers the lists under `key`.
-    pub(super) fn pages(&self, operation: &str, key: &str, mut input: Value) -> Result<Vec<Value>> {
-        let mut all = Vec::new();
-        loop {
-            let mut page = self.call(operation, input.clone())?;
-            if let Some(items) = page[key].as_array_mut() {
-                all.append(items);
-            }
-            input["after"] = page["next"].take();
-            if input["after"].is_null() {
-                return Ok(all);
-            }
+    pub(super) fn pages(&self, operation: &str, key: &str, input: Value) -> Result<Vec<Value>> {
+        gather(key, input, |input| self.call(operation, input.clone()))
+    }
+
+    /// As `pages`, for what only a running proxyd knows. The fields of `input` are texts.
+    pub(super) fn pages_of_daemon(&self, path: &str, key: &str, input: Value) -> Result<Vec<Value>> {
+        gather(key, input, |input| {
+            let fields = input.as_object().into_iter().flatten();
+            let pair = |(name, value): (&String, &Value)| {
+                format!(
+                    "{name}={}",
+                    utf8_percent_encode(value.as_str().unwrap_or_default(), NON_ALPHANUMERIC)
+                )
+            };
+            let target = format!("{path}?{}", Vec::from_iter(fields.map(pair)).join("&"));
+            let answer = block_on(self.daemon.call(http::Method::GET, &target, &Value::Null))?;
+            Ok(serde_json::from_str(&answer)?)
+        })
+    }
+}
+
+fn gather(key: &str, mut input: Value, page_for: impl Fn(&Value) -> Result<Value>) -> Result<Vec<Value>> {
+    let mut all = Vec::new();
+    loop {
+        let mut page = page_for(&input)?;
+        input["after"] = page["next"].take();
+        all.append(&mut items(page, key));
+        if input["after"].is_null() {
+            return Ok(all);
         }
     }
+}
+
+/// The list under `key` in an operation's output.
+pub(super) fn items(mut output: Value, key: &str) -> Vec<Value> {
+    output[key].as_array_mut().map(std::mem::take).unwrap_or_default()
+}
+
+/// A row with the fields of its object `key` among its own, so that they can be columns.
+pub(super) fn lifted(mut row: Value, key: &str) -> Value {
+    if let Some(fields) = row.as_object_mut()
+        && let Some(Value::Object(inner)) = fields.remove(key)
+    {
+        fields.extend(inner);
+    }
+    row
 }

@@ -1,5 +1,6 @@
 //! The subcommands of `arizuko`, the operator's CLI.
 
+mod activity;
 mod control;
 mod import;
 mod jwt;
@@ -42,6 +43,8 @@ enum Noun {
     Invite(On<people::Invite>),
     /// Chat links and webhooks
     Token(On<token::Verb>),
+    /// What sandboxes have done, and who changed what
+    Activity(On<activity::Verb>),
     /// Login tokens for proxyd
     Jwt(On<jwt::Verb>),
     /// Backups, and the move to PostgreSQL
@@ -104,6 +107,7 @@ impl Noun {
             Self::Grant(on) => on.verb.run(&Instance::named(&on.instance)?)?,
             Self::Invite(on) => on.verb.run(&Instance::named(&on.instance)?)?,
             Self::Token(on) => on.verb.run(&Instance::named(&on.instance)?)?,
+            Self::Activity(on) => on.verb.run(&Instance::named(&on.instance)?)?,
             Self::Jwt(on) => on.verb.run(&Instance::named(&on.instance)?)?,
             Self::Store(on) => on.verb.run(&Instance::named(&on.instance)?)?,
             Self::Import(import) => import.run()?,

@@ -1,6 +1,6 @@
 //! `arizuko user`, `grant` and `invite`.
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use serde_json::json;
 
 use super::control::Control;
@@ -29,10 +29,35 @@ pub(super) enum User {
         /// A username, or a subject such as github:octocat
         user: String,
     },
+    /// Print a link with which they choose a new password, once
+    ResetLink {
+        /// A username, or a subject such as github:octocat
+        user: String,
+        /// How long it lasts, as in 30m, 8h or 7d
+        #[arg(long, value_name = "TIME", default_value = "1d", value_parser = crackbox::load::seconds)]
+        ttl: u32,
+    },
+    /// Show where they are signed in
+    Sessions {
+        /// A username, or a subject such as github:octocat
+        user: String,
+        #[command(flatten)]
+        listing: Listing,
+    },
     /// End their sessions
     SignOut {
         /// A username, or a subject such as github:octocat
         user: String,
+        /// Only this one, as `sessions` shows it
+        #[arg(long, value_name = "ID")]
+        session: Option<String>,
+    },
+    /// Show the apps of a running proxyd that they may open
+    Apps {
+        /// A username, or a subject such as github:octocat
+        user: String,
+        #[command(flatten)]
+        listing: Listing,
     },
     /// Delete a user with their grants, sessions and secrets
     Delete {
@@ -53,6 +78,9 @@ pub(super) enum Grant {
         /// Let them manage the secrets, and narrow the rules, of those folders
         #[arg(long)]
         admin: bool,
+        /// Take the subject as it is written, though no login leads to it
+        #[arg(long)]
+        as_written: bool,
     },
     /// Take a group away, and end that user's open streams
     #[command(alias = "remove")]
@@ -124,7 +152,26 @@ impl User {
                 control.change("users.update", json!({"sub": sub, "password": *password}))?;
                 print(&format!("changed the password of {}\n", inert(&sub)))
             }
-            Self::SignOut { user } => {
+            Self::ResetLink { user, ttl } => {
+                let made = control.change("users.reset_password", json!({"sub": subject(&user), "ttl": ttl}))?;
+                print(&format!("{}\n", made["url"].as_str().unwrap_or_default()))
+            }
+            Self::Sessions { user, listing } => {
+                let rows = control.pages("users.sessions", "sessions", json!({"sub": subject(&user)}))?;
+                listing.print(rows, &["id", "began_at", "address", "browser"], "no sessions")
+            }
+            Self::Apps { user, listing } => {
+                let rows = control.pages_of_daemon("/v1/grants/apps", "apps", json!({"sub": subject(&user)}))?;
+                listing.print(rows, &["title", "url"], "no apps")
+            }
+            Self::SignOut {
+                user,
+                session: Some(id),
+            } => {
+                control.change("users.end_session", json!({"sub": subject(&user), "id": id}))?;
+                print("ended the session\n")
+            }
+            Self::SignOut { user, session: None } => {
                 let sub = subject(&user);
                 control.change("users.update", json!({"sub": sub, "sign_out": true}))?;
                 print(&format!("signed out {}\n", inert(&sub)))
@@ -150,11 +197,16 @@ impl Grant {
                     "no grants",
                 );
             }
-            Self::Add { user, scope, admin } => {
-                let sub = subject(&user);
-                control.change("grants.create", json!({"sub": sub, "scope": scope, "admin": admin}))?;
-                if control.call("users.get", json!({"sub": sub})).is_err() {
-                    say!("{sub} has never signed in; whoever first does under that name gets this");
+            Self::Add {
+                user,
+                scope,
+                admin,
+                as_written,
+            } => {
+                let sub = if as_written { user } else { grantee(&control, &user)? };
+                let input = json!({"sub": sub, "scope": scope, "admin": admin, "as_written": as_written});
+                if let Some(note) = control.change("grants.create", input)?["note"].as_str() {
+                    say!("{}", inert(note));
                 }
                 format!("granted {scope} to {sub}")
             }
@@ -193,6 +245,21 @@ impl Invite {
                 print("withdrawn\n")
             }
         }
+    }
+}
+
+/// As `subject`, but a bare name that only users of other providers have is surely not meant for a local user to come.
+fn grantee(control: &Control, user: &str) -> Result<String> {
+    let sub = subject(user);
+    if user.contains(':') || control.call("users.get", json!({"sub": sub})).is_ok() {
+        return Ok(sub);
+    }
+    let ending = format!(":{}", user.trim().to_lowercase());
+    let users = control.list("users", json!({}))?;
+    let mut known = users.iter().filter_map(|known| known["sub"].as_str());
+    match known.find(|known| known.to_lowercase().ends_with(&ending)) {
+        Some(namesake) => bail!("there is no {sub}; write {namesake}, or {sub} for one who is yet to come"),
+        None => Ok(sub),
     }
 }
 

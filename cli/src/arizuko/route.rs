@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use serde_json::{Map, Value, json};
 
-use super::control::Control;
+use super::control::{Control, lifted};
 use crate::instance::Instance;
 use crate::links;
 use crate::listing::Listing;
@@ -17,8 +17,10 @@ const FILE_GROUP: &str = "file:";
 
 #[derive(clap::Subcommand)]
 pub(super) enum Verb {
-    /// Show every route
+    /// Show every stored route
     List(Listing),
+    /// Show the routes that a running proxyd serves, those of its file too, with their backends' states
+    Status(Listing),
     /// Show one route as JSON
     Get(Selector),
     /// Add a route
@@ -107,6 +109,15 @@ impl Verb {
             Self::List(listing) => {
                 let columns = ["path", "host", "listener", "auth", "backend", "id", "group"];
                 return listing.print(control.list("routes", json!({}))?, &columns, "no routes");
+            }
+            Self::Status(listing) => {
+                let rows = control.pages_of_daemon("/v1/audit/routes", "routes", json!({}))?;
+                let columns = ["path", "host", "listener", "source", "backend", "state", "mean_ms"];
+                return listing.print(
+                    rows.into_iter().map(|row| lifted(row, "route")).collect(),
+                    &columns,
+                    "no routes",
+                );
             }
             Self::Get(selector) => control.call("routes.get", json!(selector))?,
             Self::Create { path, fields } => control.change("routes.create", fields.with("path", path)?)?,

@@ -6,7 +6,7 @@ use crackbox_store::{Scope, Store, StoredSecret, timestamp};
 use serde_json::json;
 use zeroize::Zeroizing;
 
-use super::control::recorded;
+use super::control::{Control, recorded};
 use crate::instance::Instance;
 use crate::listing::Listing;
 use crate::policy::pieces;
@@ -27,6 +27,9 @@ pub(super) enum Verb {
         /// A folder such as corp/eng; for user-secret, a user's subject such as github:octocat
         #[arg(value_name = "FOLDER|USER")]
         owner: String,
+        /// Also show those that a folder gets from the folders above it
+        #[arg(long)]
+        inherited: bool,
         #[command(flatten)]
         listing: Listing,
     },
@@ -89,7 +92,15 @@ impl Verb {
                 }
                 print(&format!("set {}/{}\n", inert(secret.scope.as_str()), secret.name))
             }
-            Self::List { owner, listing } => list(&store, &kind.scope(&owner)?, &listing),
+            Self::List {
+                owner,
+                inherited: true,
+                listing,
+            } if matches!(kind, Owner::Folder) => {
+                let rows = Control::open(instance)?.list("secrets", json!({"folder": owner, "inherited": true}))?;
+                listing.print(rows, &["key", "scope", "created_at", "domains"], "no secrets")
+            }
+            Self::List { owner, listing, .. } => list(&store, &kind.scope(&owner)?, &listing),
             Self::Delete { owner, key } => delete(&store, &kind.scope(&owner)?, &key),
             Self::Reseal { drop_unreadable } => reseal(&store, drop_unreadable),
         }
