@@ -57,7 +57,7 @@ with sync_playwright() as playwright:
     row.get_by_role("button", name="Allow for this folder").focus()
     page.keyboard.press("Enter")
     expect(page.get_by_text("allowed since")).to_be_visible()
-    expect(page.get_by_role("row").filter(has_text="=packages.test").filter(has_text="connect")).to_be_visible()
+    expect(page.get_by_role("row").filter(has_text="=packages.test")).to_be_visible()
     print("allowed", flush=True)
     expect(page.get_by_text("<b>hostile</b>").first).to_be_visible()
     assert page.locator("main b").count() == 0
@@ -67,17 +67,16 @@ with sync_playwright() as playwright:
     expect(fill(page, "Rules for", "Add rule", target="Docs.Test")).to_contain_text("docs.test")
     shoot(page, "folders")
     page.get_by_role("link", name="Routes").click()
-    expect(fill(page, "Stored routes", "Add route", path="/new/", backend="http://127.0.0.1:1")).to_contain_text(
-        "/new/"
-    )
-    page.get_by_role("row").filter(has_text="/new/").get_by_role("button").click()
+    page.get_by_role("button", name="Add route").click()
+    fill(page, "New route", "Add route", path="/new/", backend="http://127.0.0.1:1")
+    page.get_by_role("row").filter(has_text="/new/").get_by_role("button", name="Delete").click()
     expect(page.get_by_role("cell", name="/new/")).to_have_count(0)
     page.get_by_role("link", name="People").click()
     invites = fill(page, "Invites", "Make a link", scope="corp/eng")
     link = invites.get_by_text("/auth/invite/").text_content()
     shoot(page, "people")
     page.get_by_role("link", name="Changes").click()
-    expect(page.get_by_role("row").filter(has_text="secrets.set")).to_contain_text("local:ann")
+    expect(page.get_by_role("row").filter(has_text="Set the secret MY_KEY")).to_contain_text("local:ann")
 
     phone = browser.new_context(viewport={"width": 375, "height": 760}, color_scheme="dark")
     guest = watch(phone.new_page(), complaints)
@@ -85,8 +84,10 @@ with sync_playwright() as playwright:
     guest.get_by_label("username").fill("bob")
     guest.get_by_label("password").fill("another-password")
     guest.get_by_role("button").click()
+    guest.get_by_role("link", name="Account").click()
     expect(guest.get_by_text("with corp/eng")).to_be_visible()
-    assert guest.get_by_role("navigation").get_by_role("link").all_text_contents() == ["My secrets", "Folders", "Links"]
+    pages = guest.get_by_role("navigation").get_by_role("link")
+    expect(pages).to_have_text(["Apps", "Folders", "Links", "My secrets", "Account"])
     guest.get_by_role("button", name="Sign out").click()
     sign_in(guest, "ann")
     expect(guest.get_by_text("allowed since")).to_be_visible()

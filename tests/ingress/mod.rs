@@ -19,6 +19,7 @@ mod real_provider;
 mod resources;
 mod rotation;
 mod routing;
+mod team;
 mod tls;
 mod tool_names;
 

@@ -1,7 +1,9 @@
 // The folder tree, with each folder's own and inherited rules, and its secrets.
 
-import { Listing, action, api, card, code, folderName, form, make, tag } from "./kit.js";
+import { form } from "./form.js";
+import { action, card, code, everything, folderName, make, tag } from "./kit.js";
 import { secrets } from "./secrets.js";
+import { Listing } from "./table.js";
 
 /** @param {string} folder */
 const addressOf = (folder) => `/dash/folders?${new URLSearchParams({ folder })}`;
@@ -9,13 +11,7 @@ const addressOf = (folder) => `/dash/folders?${new URLSearchParams({ folder })}`
 /** @param {import("./kit.js").Me} me */
 export async function folders(me) {
   const isOperator = me.groups.includes("**");
-  /** @type {string[]} */
-  const known = isOperator ? [""] : [];
-  for (let after = ""; after !== undefined; ) {
-    const page = await api("GET", "/v1/network_rules/folders", { after });
-    known.push(...page.folders);
-    after = page.next;
-  }
+  const known = [...(isOperator ? [""] : []), ...(await everything("/v1/network_rules/folders", "folders"))];
   const chosen = new URLSearchParams(location.search).get("folder")?.trim().replace(/^\/+|\/+$/g, "") ?? known[0];
   const open = form([{ label: "Another folder", name: "folder", hint: "corp/eng" }], "Open", async ({ folder }) => location.assign(addressOf(folder)));
   if (chosen === undefined) {
@@ -47,8 +43,8 @@ function tree(known, chosen, withParents) {
 function rules(folder, isOperator) {
   /** @type {Listing} */
   const listing = new Listing("/v1/network_rules", "network_rules", { folder, inherited: true }, {
-    Effect: (row) => tag(row.effect),
     Rule: (row) => code(row.target),
+    Effect: (row) => tag(row.effect),
     From: (row) => (row.folder === folder ? "this folder" : `inherited from ${folderName(row.folder)}`),
     "Added by": (row) => row.created_by,
     "": ({ folder: own, target, effect }) =>

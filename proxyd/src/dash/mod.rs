@@ -46,11 +46,17 @@ fn script(name: &str) -> Option<&'static str> {
     match name {
         "main.js" => Some(include_str!("main.js")),
         "kit.js" => Some(include_str!("kit.js")),
+        "table.js" => Some(include_str!("table.js")),
+        "form.js" => Some(include_str!("form.js")),
+        "chart.js" => Some(include_str!("chart.js")),
+        "account.js" => Some(include_str!("account.js")),
         "activity.js" => Some(include_str!("activity.js")),
+        "apps.js" => Some(include_str!("apps.js")),
+        "changes.js" => Some(include_str!("changes.js")),
         "folders.js" => Some(include_str!("folders.js")),
         "links.js" => Some(include_str!("links.js")),
-        "routes.js" => Some(include_str!("routes.js")),
         "people.js" => Some(include_str!("people.js")),
+        "routes.js" => Some(include_str!("routes.js")),
         "secrets.js" => Some(include_str!("secrets.js")),
         _ => None,
     }

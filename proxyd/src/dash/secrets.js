@@ -1,37 +1,38 @@
-// A user's or a folder's secrets, and the user's own ways of signing in.
+// A user's or a folder's secrets.
 
-import { Listing, action, api, card, code, form, make, quiet, when } from "./kit.js";
+import { form } from "./form.js";
+import { action, card, code, folderName, noted, quiet, row, when } from "./kit.js";
+import { Listing } from "./table.js";
+
+/**
+ * The folder of a scope. That of `root` is everyone's.
+ * @param {string} scope
+ */
+const folderOf = (scope) => scope.replace(/^folder\/(root$)?/, "");
 
 /** @param {{folder?: string}} owner With no folder, the visitor. */
 export function secrets(owner) {
+  const isOfFolder = owner.folder !== undefined;
+  /** @param {import("./kit.js").Row} secret */
+  const origin = ({ scope, is_inherited, overrides }) =>
+    is_inherited ? `inherited from ${folderName(folderOf(scope))}` : noted("this folder", overrides && `overrides ${folderName(folderOf(overrides))}`);
   /** @type {Listing} */
-  const listing = new Listing("/v1/secrets", "secrets", owner, {
-    Name: (row) => code(row.key),
-    Hosts: (row) => code(row.domains.join(", ")),
-    Options: (row) => row.options.join(", ") || "none",
-    Set: (row) => when(row.created_at),
-    "": ({ key }) => action("Delete", () => listing.change("DELETE", `/v1/secrets/${key}`, owner, `Deleted ${key}.`), `Delete ${key}? It cannot be brought back.`),
+  const listing = new Listing("/v1/secrets", "secrets", { ...owner, inherited: isOfFolder }, {
+    Name: ({ key, options }) => noted(code(key), options.join(", ")),
+    Hosts: ({ domains }) => row(...domains.map(code)),
+    ...(isOfFolder ? { From: origin } : {}),
+    Set: ({ created_at }) => when(created_at),
+    "": ({ key, is_inherited }) =>
+      !is_inherited && action("Delete", () => listing.change("DELETE", `/v1/secrets/${key}`, owner, `Deleted ${key}.`), `Delete ${key}? It cannot be brought back.`),
   }, "No secrets yet. Add one, and sandboxes get a placeholder in that variable.");
   const fields = [
     { label: "Name", name: "key", hint: "API_KEY" },
     { label: "Value", name: "value", type: "password" },
-    { label: "Hosts", name: "domains", hint: "api.example.com" },
+    { label: "Hosts", name: "domains", hint: "example.com" },
     { label: "Only in header", name: "header", hint: "optional", optional: true },
   ];
   const save = form(fields, "Save secret", (secret) => listing.change("POST", "/v1/secrets", { ...owner, ...secret, domains: [secret.domains] }, `Saved ${secret.key}.`));
   return [listing.element, save, quiet("A value is never shown again. Saving the same name rotates it.")];
 }
 
-/** @param {import("./kit.js").Me} me */
-export async function mySecrets(me) {
-  const user = await api("GET", `/v1/users/${encodeURIComponent(me.sub)}`).catch(() => ({ accounts: [], has_password: false }));
-  const link = (/** @type {string} */ href, /** @type {string} */ text) => make("a", { className: "button", href }, text);
-  const ways = me.providers.map(({ name, label }) => link(`/auth/${name}?intent=link&return_to=/dash/me/secrets`, `Link ${label}`));
-  const account = card(
-    "Account",
-    make("p", {}, "Signed in as ", code(me.sub), me.groups.includes("**") ? ", an operator." : `, with ${me.groups.join(", ") || "no grants yet"}.`),
-    user.accounts.length > 0 && quiet(`Linked: ${user.accounts.join(", ")}`),
-    make("div", { className: "fields" }, user.has_password && link("/auth/password", "Change password"), ...ways),
-  );
-  return [card("Secrets", ...secrets({})), account];
-}
+export const mySecrets = () => [card("Secrets", ...secrets({}))];
