@@ -1,4 +1,4 @@
-.PHONY: test lint prerequisites reference soak fuzz bench dist
+.PHONY: test lint prerequisites reference picture soak fuzz bench dist
 
 VENV := target/venv
 BLACKBOX := cargo test --workspace --locked --test blackbox --
@@ -25,6 +25,10 @@ prerequisites:
 
 reference:
 	UPDATE_REFERENCE=1 $(BLACKBOX) the_reference_is
+
+picture: prerequisites
+	cargo build --locked --bins
+	$(VENV)/bin/python -B tests/clients/picture.py target/debug docs/dashboard.png
 
 soak: prerequisites
 	SOAK_SECONDS=$(SECONDS) $(BLACKBOX) --nocapture soak::
