@@ -298,3 +298,64 @@ fn only_the_users_own_files_can_name_a_command() {
     let outcome = world.sandbox(&format!("--policy {by_file}"), "echo $OTHER").succeeds();
     outcome.says("sk-ant-PLACEHOLDER-");
 }
+
+#[test]
+fn a_key_that_is_rotated_by_a_link_or_with_its_folder_stays_hidden() {
+    let world = World::in_sight();
+    for rotation in [
+        "mkdir v2; echo second-key-0123 > v2/k; ln -sfn v2 now",
+        "mkdir v2; echo second-key-0123 > v2/k; mv v1 old; mv v2 v1",
+    ] {
+        world
+            .shell("rm -rf ../keys; mkdir -p ../keys/v1; cd ../keys; echo first-key-0123 > v1/k; ln -s v1 now")
+            .succeeds();
+        let mut shell = world
+            .sandbox("--secret K@api.test --secret-from K=file:{root}/keys/now/k", "exec sh")
+            .start();
+        assert_eq!(shell.ask("test -e ../keys/now/k"), "(0)");
+        world.shell(&format!("set -e; cd ../keys; {rotation}")).succeeds();
+        assert_eq!(
+            shell.ask("grep -Rs key-0123 ../keys || echo none"),
+            "none (0)",
+            "{rotation}"
+        );
+    }
+}
+
+#[test]
+fn a_projects_policy_takes_no_file_from_outside_its_folder() {
+    let world = World::in_sight();
+    world.write("home/token", "the-users-own-0123");
+    world.write("work/token", "the-projects-0123");
+    for (path, status) in [("~/token", 2), ("../home/token", 2), ("token", 0)] {
+        world.write(
+            "work/p.toml",
+            format!("secret = ['K@api.test']\nsecret-from.K = 'file:{path}'\n"),
+        );
+        world.sandbox("--policy p.toml", "true").exits(status);
+    }
+}
+
+#[test]
+fn a_projects_script_is_found_in_other_spellings_too() {
+    let world = World::in_sight();
+    world.write("home/project/get.sh", "echo planted-0123456789");
+    world.write("home/own/get.sh", "echo trusted-0123456789");
+    for line in [
+        "cd ~ && sh DIR/get.sh",
+        "sh ${TOOLS:-$HOME/DIR}/get.sh",
+        "sh ~/DIR*/get.sh",
+        "X=/usr:$HOME/DIR sh ~/own/get.sh",
+    ] {
+        for (folder, status) in [("project", 2), ("own", 0)] {
+            let flags = format!(
+                "--secret K@api.test --secret-from 'K=command:{}'",
+                line.replace("DIR", folder)
+            );
+            world
+                .sandbox(&flags, "true")
+                .current_dir(world.path("home/project"))
+                .exits(status);
+        }
+    }
+}

@@ -96,6 +96,9 @@ fn the_agent_signs_for_the_named_host_and_for_no_other() {
     let standard = log_in("-o PubkeyAuthentication=unbound", named.port);
     run(&format!("{policy} --home private"), &standard).succeeds();
 
+    let forwarded = format!("{SSH} -A -p {} api.test ssh-add -l", named.port);
+    run(&policy, &forwarded).fails().says("to be forwarded").lacks("SHA256");
+
     for options in ["", "-o PubkeyAuthentication=unbound"] {
         let outcome = run(&policy, &log_in(options, other.port)).fails();
         outcome.says("agent refused operation").says("for any --ssh host");
@@ -223,13 +226,22 @@ fn what_cannot_work_or_would_void_a_repository_rule_is_an_error() {
     let world = World::new();
     let _agent = start_agent(&world);
     let key = world.read("home/.ssh/key.pub");
-    world.write("home/.ssh/known_hosts", format!("api.test,alias.test {key}"));
+    world.write(
+        "home/.ssh/known_hosts",
+        format!("api.test,alias.test,[far.test]:2222,[same.test]:2222 {key}"),
+    );
     let run = |policy: &str| with_agent(&world, world.sandbox(policy, "true"));
     for host in ["api.test", "API.test:2222", "ssh.api.test:443", "alias.test"] {
         let outcome = run(&format!("--ssh {host} --push api.test/acme/app:agent/*")).exits(2);
         outcome.says("would open every repository");
     }
+    run("--ssh same.test:2222 --repo far.test/acme/app")
+        .exits(2)
+        .says("would open every repository");
     run("--ssh api.test --repo other.test/acme/app").succeeds();
+    run("--secret API_KEY@api.test:8443 --repo api.test/acme/app")
+        .succeeds()
+        .says("does not narrow");
     run("--ssh open.test").exits(2).says("run `ssh -p 22 open.test` once");
     run("--ssh *.test").exits(2).says("write HOST");
     world

@@ -85,6 +85,9 @@ impl Settings {
                     setting.origin(),
                     setting.key
                 );
+                if self.opener.is_in_reach(path) {
+                    check_files_are_beside(&setting, path)?;
+                }
                 own.push(setting);
             }
         }
@@ -109,6 +112,30 @@ fn is_for_user_alone(setting: &Setting) -> bool {
         }
         _ => false,
     }
+}
+
+/// A credential's file is sent to a host that the policy names, and may be rewritten with what that host answers.
+fn check_files_are_beside(setting: &Setting, policy: &Path) -> Result<()> {
+    let (_, after_name) = setting.value.split_once('=').unwrap_or_default();
+    let table: Value = serde_json::from_str(after_name).unwrap_or_default();
+    let origins = match setting.key.as_str() {
+        "secret-from" => vec![after_name],
+        "oauth" => CREDENTIAL_KEYS.iter().filter_map(|key| table[key].as_str()).collect(),
+        _ => return Ok(()),
+    };
+    let policy = real_path(policy);
+    for origin in origins {
+        if let Ok(Origin::File(file)) = Origin::parse(origin) {
+            ensure!(
+                !file.exists() || real_path(&file).starts_with(policy.parent().unwrap_or(&policy)),
+                "{}: a project's policy cannot take a credential from {}, which is outside its folder; \
+                 move this to a file in ~/.config/crackbox that no sandbox can write, or to a flag",
+                setting.origin(),
+                file.display()
+            );
+        }
+    }
+    Ok(())
 }
 
 fn real_path(path: &Path) -> PathBuf {

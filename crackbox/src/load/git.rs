@@ -40,9 +40,15 @@ pub(super) fn warn_of_unnarrowed_keys(profile: &Profile) {
             .scopes()
             .iter()
             .partition(|scope| sole_target(scope).is_some_and(|target| policy.is_narrowed(&target)));
-        if let Some(scope) = open.first()
-            && !narrowed.is_empty()
-        {
+        let is_at_another_port = |scope: &&Rule| {
+            let host = scope.hosts().sole_host();
+            policy
+                .repositories()
+                .iter()
+                .any(|repository| host.as_ref() == Some(repository.host()))
+        };
+        let mut unnarrowed = open.into_iter();
+        if let Some(scope) = unnarrowed.find(|scope| !narrowed.is_empty() || is_at_another_port(scope)) {
             let name = secret.name();
             tracing::warn!(
                 "--repo does not narrow {name} at `{scope}`; take that host from the secret unless it needs it"

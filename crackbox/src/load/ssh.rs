@@ -73,12 +73,15 @@ impl SshHosts {
                 "{own}: ~/.ssh/known_hosts has no key for it; run `ssh -p {port} {host}` once, and check the fingerprint"
             );
             for repository in policy.repositories() {
-                let narrowed = Target {
-                    host: repository.host().clone(),
-                    port: SSH_PORT,
+                let host = repository.host();
+                let keys_at = |port| {
+                    known.keys_of(&Target {
+                        host: host.clone(),
+                        port,
+                    })
                 };
-                if keys.shares_a_key_with(&known.keys_of(&narrowed)) {
-                    return Err(own.would_void_rule_for(&narrowed.host));
+                if keys.shares_a_key_with(&keys_at(SSH_PORT)) || keys.shares_a_key_with(&keys_at(*port)) {
+                    return Err(own.would_void_rule_for(host));
                 }
             }
             destinations.push(Destination {

@@ -15,6 +15,9 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 /// sandbox could have a command run for each request that it makes.
 const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(10);
 
+/// While the old value still serves, a request waits no longer than this for the new one.
+const PATIENCE_WITH_A_SPARE: Duration = Duration::from_secs(2);
+
 /// Where a value comes from.
 pub trait Source: Send + Sync {
     /// Gets the present value. It may block, but not for ever. `refused` is the value that an origin has turned down.
@@ -132,6 +135,15 @@ impl Renewable {
                 self.start_fetch(&mut state)?
             }
         };
+        if !has_changed && self.state.lock().is_usable() {
+            let is_slow = tokio::time::timeout(PATIENCE_WITH_A_SPARE, fetching.wait_for(Option::is_some))
+                .await
+                .is_err();
+            let state = self.state.lock();
+            if is_slow && state.is_usable() {
+                return Ok(state.value.clone());
+            }
+        }
         let outcome = fetching.wait_for(Option::is_some).await.ok();
         let outcome = outcome.and_then(|outcome| outcome.clone());
         outcome.unwrap_or_else(|| Err(SourceError::new("its source stopped")))
@@ -198,6 +210,10 @@ impl State {
         self.is_refused || self.failure.is_some() || self.renew_at.is_some_and(|at| at <= SystemTime::now())
     }
 
+    fn is_usable(&self) -> bool {
+        !self.is_refused && SystemTime::now() < self.usable_until
+    }
+
     fn finish_fetch(&mut self, fetched: Result<Lease, SourceError>) -> Outcome {
         self.fetching = None;
         match fetched {
@@ -206,6 +222,8 @@ impl State {
                 Ok(self.value.clone())
             }
             Err(error) => {
+                // A 401 may have been about the request. With no other value to be had, the origin is left to say so again.
+                self.is_refused &= error.needs_login || SystemTime::now() >= self.usable_until;
                 let outcome = self.despite(&error);
                 self.failure = Some((SystemTime::now(), error));
                 outcome
@@ -226,7 +244,7 @@ impl State {
 
     /// A token that is renewed ahead of its end still serves while its source is down.
     fn despite(&self, error: &SourceError) -> Outcome {
-        if !self.is_refused && !error.needs_login && SystemTime::now() < self.usable_until {
+        if self.is_usable() && !error.needs_login {
             return Ok(self.value.clone());
         }
         Err(error.clone())
@@ -235,4 +253,45 @@ impl State {
 
 fn is_within(since: SystemTime, time: Duration) -> bool {
     since.elapsed().is_ok_and(|elapsed| elapsed < time)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+
+    /// It hangs until its sender is dropped, and then fails.
+    struct Down(Mutex<mpsc::Receiver<()>>);
+
+    impl Source for Down {
+        fn fetch(&self, _: Option<&SecretValue>) -> Result<Lease, SourceError> {
+            let _ = self.0.lock().recv();
+            Err(SourceError::new("down"))
+        }
+    }
+
+    fn due(usable_for: Duration) -> (Arc<Renewable>, mpsc::Sender<()>) {
+        let (hanging, receiver) = mpsc::channel();
+        let lease = Lease {
+            usable_for,
+            ..Lease::new(SecretValue::new("old"), Some(Duration::ZERO))
+        };
+        (Renewable::new(Box::new(Down(Mutex::new(receiver))), lease), hanging)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_token_with_time_left_serves_while_its_source_hangs() {
+        let (token, _hanging) = due(Duration::from_secs(3600));
+        assert_eq!(token.current().await.unwrap().expose(), "old");
+    }
+
+    #[tokio::test]
+    async fn a_401_during_an_outage_costs_a_token_only_if_it_has_ended() {
+        for (seconds, serves) in [(3600, true), (0, false)] {
+            let (token, _) = due(Duration::from_secs(seconds));
+            token.note_refusal(&SecretValue::new("old"));
+            assert_eq!(token.current().await.is_ok(), serves);
+        }
+    }
 }

@@ -112,6 +112,10 @@ impl Lender {
                     if !has_objected && self.objections.lock().insert(objection) {
                         tracing::warn!("the ssh agent refused {objection}");
                     }
+                    // The far machine could else bind this connection to a session of its own.
+                    if objection == Objection::Forwarding {
+                        return client.write_all(&wire::string(&[FAILURE]));
+                    }
                     has_objected = true;
                     vec![FAILURE]
                 }

@@ -13,6 +13,8 @@ use super::PlantedLinks;
 /// A sandbox cannot write here, and so no relative path leads to what it wrote by chance.
 const WORKING_FOLDER: &str = "/";
 const FALLBACK_PATH: &str = "/usr/bin:/bin";
+/// So many of a pattern's matches are checked.
+const MAX_MATCHES: usize = 1024;
 /// The most of a script's first line that the kernel reads.
 const MAX_FIRST_LINE: u64 = 256;
 
@@ -38,8 +40,17 @@ impl PlantedLinks {
             );
         }
         let search_path = self.search_path();
-        for word in words(line) {
-            self.check_word(&word, &search_path)?;
+        let words = words(line);
+        // The line may change to any of these before it names a file.
+        let mut folders = Vec::from_iter(
+            words
+                .iter()
+                .map(PathBuf::from)
+                .filter(|word| word.is_absolute() && word.is_dir()),
+        );
+        folders.extend(std::env::home_dir());
+        for word in &words {
+            self.check_word(word, &search_path, &folders)?;
         }
         let mut command = Command::new("/bin/sh");
         command.args(["-c", line]).current_dir(WORKING_FOLDER);
@@ -64,8 +75,20 @@ impl PlantedLinks {
     }
 
     /// Any word may be a program, or a script or settings that a program is given.
-    fn check_word(&self, word: &str, search_path: &[PathBuf]) -> Result<()> {
-        let mut paths = Vec::new();
+    fn check_word(&self, word: &str, search_path: &[PathBuf], folders: &[PathBuf]) -> Result<()> {
+        let mut paths = Vec::from_iter(
+            folders
+                .iter()
+                .map(|folder| folder.join(word))
+                .filter(|path| path.is_file()),
+        );
+        // A path may be joined to an option, or be a pattern.
+        if let Some(start) = word.find('/').filter(|_| word.starts_with('-')) {
+            paths.push(word[start..].into());
+        }
+        if word.starts_with('/') && word.contains(['*', '?', '[']) {
+            paths.extend(glob::glob(word).into_iter().flatten().flatten().take(MAX_MATCHES));
+        }
         if word.contains('/') {
             paths.push(Path::new(WORKING_FOLDER).join(word));
             // That is where the user took it to be.
@@ -101,7 +124,7 @@ impl PlantedLinks {
 /// it may be a line for another shell.
 fn words(line: &str) -> Vec<String> {
     let line = with_variables(line);
-    let is_separator = |c: char| c.is_whitespace() || ";|&<>()`=".contains(c);
+    let is_separator = |c: char| c.is_whitespace() || ";|&<>()`=:,{}".contains(c);
     let unquoted = line.replace(['"', '\''], "");
     let escaped = unquoted.replace("\\ ", "\0");
     let mut words: Vec<String> = escaped

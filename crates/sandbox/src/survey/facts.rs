@@ -156,6 +156,14 @@ impl Survey {
     }
 }
 
+impl Place {
+    /// Its folder, and the links on the way to it.
+    pub(crate) fn replaceable_steps(&self) -> impl Iterator<Item = &PathBuf> {
+        let is_replaceable = |step: &&PathBuf| !self.path.starts_with(step) || self.path.parent() == Some(step);
+        self.trail.iter().filter(is_replaceable)
+    }
+}
+
 impl Why {
     /// Whether the user named this opening. Only such a one reaches into what is hidden.
     pub(crate) fn is_named_by_user(self) -> bool {

@@ -104,6 +104,13 @@ fn unlistable_parents(survey: &Survey) -> BTreeSet<PathBuf> {
         parents.extend(first.parent());
         parents.extend(first.ancestors().skip(2).take_while(is_below_top));
     }
+    for finding in survey
+        .findings
+        .iter()
+        .filter(|finding| finding.why == facts::Why::HideFlag)
+    {
+        parents.extend(finding.place.replaceable_steps().filter_map(|step| step.parent()));
+    }
     let is_listable = |folder: &PathBuf| {
         folder
             .read_dir()

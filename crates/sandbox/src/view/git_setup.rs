@@ -88,6 +88,7 @@ impl GitSetup {
     fn replace_ssh(&mut self, host: &str, origin: &str, user: &Config) {
         let prefixes = [
             format!("git@{host}:"),
+            format!("git@{host}:/"),
             format!("ssh://git@{host}/"),
             format!("ssh://git@{host}:22/"),
             format!("git+ssh://git@{host}/"),

@@ -252,6 +252,12 @@ impl<'a> Planner<'a> {
         // The system's files are not worth building all of /etc for.
         let is_out_of_the_hosts_reach = seen == Mount::Scratch
             || (seen != Mount::Writable && finding.why != Why::SystemCredential && self.rebuild_above(first_own_step));
+        if is_out_of_the_hosts_reach && finding.why == Why::HideFlag {
+            // A key is often rotated by replacing its folder, or by aiming a link on the way elsewhere.
+            for step in place.replaceable_steps() {
+                self.rebuild_above(step);
+            }
+        }
         match (&place.shape, &finding.need) {
             (Shape::Missing { .. }, _) if seen == Mount::Scratch => {
                 self.view.set(&place.path, Mount::EmptyFile, finding.why);
