@@ -72,6 +72,20 @@ def source(count: int) -> Path:
     return folder
 
 
+@functools.cache
+def agents_set_up() -> Path:
+    """Makes settings, 20 commands and a plugin of 2,000 files. Returns a folder with a `claude` that does nothing."""
+    write(home() / ".claude/settings.json", '{"theme": "dark"}\n')
+    write(home() / ".claude.json", '{"hasCompletedOnboarding": true}\n')
+    for number in range(20):
+        write(home() / f".claude/commands/command{number}.md", "Run the tests.\n")
+    fill(home() / ".claude/plugins/cache", 2_000)
+    programs = home() / "bin"
+    programs.mkdir()
+    shutil.copy("/bin/true", programs / "claude")
+    return programs
+
+
 def repository(name: str, count: int) -> Path:
     """That many committed files of source, and an ignored `.env` that holds the secret."""
     folder = home() / "code" / name

@@ -103,9 +103,13 @@ def image() -> str:
 
 
 def start_up(
-    command: Callable[[], list[object]], seconds: int, folder: Path | None = None, home: Path | None = None
+    command: Callable[[], list[object]],
+    seconds: int,
+    folder: Path | None = None,
+    home: Path | None = None,
+    more: dict[str, str] | None = None,
 ) -> float:
-    variables = {"API_KEY": REAL_KEY} | ({"HOME": str(home)} if home else {})
+    variables = {"API_KEY": REAL_KEY} | (more or {}) | ({"HOME": str(home)} if home else {})
     words, times, end = command(), list[float](), time.monotonic() + seconds
     os.sched_setaffinity(0, {PROXY_CORE, LOAD_CORE})
     while len(times) < 3 or time.monotonic() < end:
@@ -119,6 +123,14 @@ def start_up(
 def start_up_in(tree: Callable[[], Path], *flags: str) -> Measure:
     """The tree is made when it is first measured, and outside the time."""
     return lambda seconds: start_up(lambda: [*CONFINE, *flags, "--", "true"], seconds, tree(), trees.home())
+
+
+def start_of_an_agent(seconds: int) -> float:
+    """The profile and the set-up are Claude's, and the program is `true`."""
+    variables = {"ANTHROPIC_API_KEY": REAL_KEY, "PATH": f"{trees.agents_set_up()}:/usr/bin:/bin"}
+    return start_up(
+        lambda: [BINARIES / "crackbox", "agent", "claude"], seconds, trees.project(), trees.home(), variables
+    )
 
 
 def diff_and_apply(tree: Callable[[], Path], _seconds: int) -> float:
@@ -194,6 +206,9 @@ WORKLOADS = [
     ], less_is_better=True),
     Workload("review", "ms", start_up_in(trees.built_project, "--review"), [
         ("plain run", start_up_in(trees.built_project), "bar 20 ms more"),
+    ], less_is_better=True),
+    Workload("agent", "ms", start_of_an_agent, [
+        ("run", start_up_in(trees.project), "bar 30 ms more"),
     ], less_is_better=True),
     Workload("changes", "ms", partial(diff_and_apply, trees.built_project), [
         ("100 files", partial(diff_and_apply, trees.project), "near 1"),
