@@ -51,7 +51,11 @@ impl<'a> Layers<'a> {
                 Mount::Writable => tree_at(path, limits),
                 Mount::Lent(source) => tree_at(source, limits),
                 Mount::ReadOnly => tree_at(path, limits | READ_ONLY),
-                Mount::Rebuilt => open_without_links(path, OFlags::RDONLY | OFlags::DIRECTORY),
+                Mount::Rebuilt => match open_without_links(path, OFlags::RDONLY | OFlags::DIRECTORY) {
+                    // A folder with a socket in it often goes when its server does. If it is back in time, it is shown empty.
+                    Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
+                    opened => opened,
+                },
                 Mount::Scratch => open_without_links(path, OFlags::PATH | OFlags::DIRECTORY),
                 _ => continue,
             };
@@ -92,6 +96,7 @@ impl<'a> Layers<'a> {
         let is_in_own = is_in_rebuilt || matches!(around, Some(Mount::Private | Mount::Scratch | Mount::Lent(_)));
         let place = match locate(path) {
             Ok(place) => place,
+            Err(error) if *mount == Mount::Rebuilt && source.is_none() && is_out_of_reach(&error) => return Ok(()),
             Err(error) if error.kind() == io::ErrorKind::NotFound && (is_in_own || *mount == Mount::Private) => {
                 let is_stand_in = !mount.shows_host() && !matches!(mount, Mount::Private | Mount::Lent(_));
                 // In a folder that will be read-only, a stand-in needs no mount.
