@@ -14,6 +14,7 @@ use crate::profile::Profile;
 use crate::refusal::DenyStyle;
 use crate::tenants::Tenancy;
 use crate::upstream::proxies::Proxies;
+use crate::upstream::proxy::UpstreamProxy;
 
 #[non_exhaustive]
 pub struct Config {
@@ -29,6 +30,8 @@ pub struct Config {
     pub authority: Authority,
     /// The PEM roots that origins are verified against; the system's if unset.
     pub roots: Option<String>,
+    /// If it is set, everything goes through it, whatever proxies a policy named.
+    pub upstream_proxy: Option<UpstreamProxy>,
     pub(crate) proxies: Proxies,
     /// The server that resolves names. If unset, the system's resolvers do.
     pub dns_upstream: Option<SocketAddr>,
@@ -54,6 +57,7 @@ impl Config {
             admin: AdminOptions::default(),
             authority,
             roots: None,
+            upstream_proxy: None,
             proxies: Proxies::default(),
             dns_upstream: None,
             dns_answers: DnsAnswers::Forwarded,

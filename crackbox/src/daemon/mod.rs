@@ -34,6 +34,7 @@ use crate::profile::Profile;
 use crate::refusal::Refusal;
 use crate::tenants::{Tenancy, Tenants};
 use crate::upstream::Upstream;
+use crate::upstream::proxies::Proxies;
 use crate::upstream::resolver::Resolver;
 
 /// All unregistered clients together get as much as this many sandboxes.
@@ -88,7 +89,8 @@ impl Daemon {
         let tls = tls::Client::new(config.roots.unwrap_or_else(tls::system_roots));
         let resolver = Resolver::new(config.dns_upstream);
         let dns = Arc::new(Filter::new(config.dns_answers, resolver.servers(), audit));
-        let upstream = Arc::new(Upstream::new(resolver, config.proxies, tls, workers.all()));
+        let proxies = config.upstream_proxy.map_or(config.proxies, Proxies::for_everything);
+        let upstream = Arc::new(Upstream::new(resolver, proxies, tls, workers.all()));
         let ca_pem = config.authority.certificate_pem().to_owned();
         let interceptor = Arc::new(Interceptor::new(config.authority, upstream.clone()));
         let onward = Arc::new(Onward {

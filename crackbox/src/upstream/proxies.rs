@@ -25,6 +25,14 @@ pub(crate) struct WrittenProxies {
 }
 
 impl Proxies {
+    pub(crate) fn for_everything(proxy: UpstreamProxy) -> Self {
+        Self {
+            plain_http: Some(proxy.clone()),
+            other_ports: Some(proxy),
+            ..Self::default()
+        }
+    }
+
     pub(crate) fn all(&self) -> impl Iterator<Item = &UpstreamProxy> {
         self.plain_http.iter().chain(&self.other_ports)
     }
