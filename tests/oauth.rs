@@ -131,12 +131,9 @@ fn runs_share_a_refresh_token_that_is_good_for_one_use() {
     need!("curl", "glewlwyd");
     let world = World::new();
     let server = Server::start(&world, 3600);
-    world.write("client", CLIENT_SECRET);
+    world.write("work/client", CLIENT_SECRET);
     world.write("work/refresh", format!("{}\r\n", server.refresh_token));
-    let flags = server.policy(
-        &world,
-        "client_secret = 'file:../client'\nrefresh-token = 'file:refresh'",
-    );
+    let flags = server.policy(&world, "client_secret = 'file:client'\nrefresh-token = 'file:refresh'");
     // The 401 has each of them refresh a second time, while it is running. Its body has the others' tokens.
     let script = format!("{} -o /dev/null; {HUNT}", CALL.replace("echo", "needs/another"));
     let outcomes = [(); 3]

@@ -239,7 +239,7 @@ fn what_cannot_work_or_would_void_a_repository_rule_is_an_error() {
         .exits(2)
         .says("would open every repository");
     run("--ssh api.test --repo other.test/acme/app").succeeds();
-    run("--secret API_KEY@api.test:8443 --repo api.test/acme/app")
+    run("--secret API_KEY@api.test:8443 --repo api.test:443/acme/app")
         .succeeds()
         .says("does not narrow");
     run("--ssh open.test").exits(2).says("run `ssh -p 22 open.test` once");
