@@ -1,5 +1,6 @@
 //! Decides a view from a survey. This is a plain function: it looks at no file.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
@@ -21,7 +22,7 @@ pub(super) fn plan(survey: &Survey) -> Result<View> {
     planner.open_what_is_named()?;
     planner.make_room_for_loans()?;
     let findings = planner.findings_that_hold();
-    let hidden: Vec<_> = findings
+    let hidden: BTreeSet<_> = findings
         .iter()
         .filter(|own| own.need == Need::Hide)
         .map(|own| &*own.place.path)
@@ -148,7 +149,7 @@ impl<'a> Planner<'a> {
     }
 
     /// Opens the repository and the toolchains. Nobody named these, so they never reach into what is hidden or private.
-    fn open_what_is_needed(&mut self, hidden: &[&Path]) {
+    fn open_what_is_needed(&mut self, hidden: &BTreeSet<&Path>) {
         let survey = self.survey;
         let mut needed: Vec<_> = survey
             .openings
@@ -177,7 +178,7 @@ impl<'a> Planner<'a> {
     }
 
     /// A cache that the user made writable stays so, and lasts.
-    fn add_caches(&mut self, hidden: &[&Path]) {
+    fn add_caches(&mut self, hidden: &BTreeSet<&Path>) {
         let survey = self.survey;
         for cache in &survey.caches {
             let mut kept_apart = survey
@@ -217,11 +218,11 @@ impl<'a> Planner<'a> {
     }
 
     /// Whether `path` is at or below something hidden, with nothing that the user named between the two.
-    fn is_buried(&self, path: &Path, hidden: &[&Path]) -> bool {
+    fn is_buried(&self, path: &Path, hidden: &BTreeSet<&Path>) -> bool {
         let nearest = path
             .ancestors()
             .find(|above| hidden.contains(above) || self.view.named.contains(*above));
-        nearest.is_some_and(|above| hidden.contains(&above))
+        nearest.is_some_and(|above| hidden.contains(above))
     }
 
     fn heed(&mut self, finding: &Finding) {
