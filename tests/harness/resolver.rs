@@ -9,6 +9,9 @@ use hickory_proto::rr::rdata::{SRV, TXT};
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 use parking_lot::Mutex;
 
+/// The mock of the agents' makers is an upstream proxy, and a name that leads to loopback is never sent to one.
+const KNOWN_ONLY_TO_A_PROXY: [&str; 4] = ["anthropic.com.", "chatgpt.com.", "claude.com.", "openai.com."];
+
 pub(crate) struct Resolver {
     pub(crate) address: SocketAddr,
     asked: Arc<Mutex<Vec<String>>>,
@@ -91,6 +94,7 @@ fn answer(query: &Message, usual: IpAddr) -> Message {
     let question = &query.queries[0];
     let name = question.name.to_ascii();
     let addresses: Vec<IpAddr> = match name.split('.').next() {
+        _ if KNOWN_ONLY_TO_A_PROXY.iter().any(|domain| name.ends_with(domain)) => vec![],
         Some("missing") => vec![],
         Some("large") => (1..=200).map(|last| [127, 0, 1, last].into()).collect(),
         Some("dual") => vec![Ipv6Addr::LOCALHOST.into(), [127, 0, 0, 1].into()],
