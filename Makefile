@@ -15,6 +15,7 @@ lint: prerequisites
 	sh ci/dependencies.sh
 	sh ci/actions.sh $(VENV)/bin/python
 	cargo clippy --workspace --all-targets --locked -- -D warnings
+	sh ci/macos.sh
 	$(VENV)/bin/ruff check --no-cache --line-length 120 .
 	$(VENV)/bin/ruff format --no-cache --line-length 120 --check .
 	$(VENV)/bin/mypy --strict --cache-dir target/mypy examples bench ci/layers.py

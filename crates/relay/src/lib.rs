@@ -5,6 +5,8 @@
 #![forbid(unsafe_code)]
 // Its items serve our own binaries, and may change in any release.
 #![doc(hidden)]
+// The quickest ways to move bytes are Linux's own.
+#![cfg_attr(not(target_os = "linux"), allow(dead_code, unused_variables))]
 
 mod alarm;
 mod bind;

@@ -51,7 +51,6 @@ impl Relay {
 }
 
 /// The relay's whole job. It ends when its input closes.
-#[cfg_attr(not(target_os = "linux"), expect(dead_code))]
 pub(crate) fn serve_standard_streams(own: IpAddr) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(async {
