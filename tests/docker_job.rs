@@ -4,9 +4,9 @@ use std::os::unix::fs::PermissionsExt;
 
 use rustix::process::Signal;
 
-use crate::harness::docker::{IMAGE, count_resources, docker};
+use crate::harness::docker::{IMAGE, SOCKET, count_resources, docker, relay_to};
 use crate::harness::terminal::Terminal;
-use crate::harness::{Run, World, raw, wait_for};
+use crate::harness::{Run, World, raw};
 
 #[test]
 fn flags_streams_and_status_pass_through() {
@@ -155,20 +155,9 @@ fn an_engine_that_cannot_be_used_gets_one_line() {
 #[test]
 fn an_engine_is_reached_over_tcp() {
     let yard = yard!();
-    let port = raw::server(|client| {
-        let engine = std::os::unix::net::UnixStream::connect("/var/run/docker.sock")?;
-        std::thread::scope(|scope| {
-            scope.spawn(|| {
-                std::io::copy(&mut &client, &mut &engine)?;
-                engine.shutdown(std::net::Shutdown::Write)
-            });
-            std::io::copy(&mut &engine, &mut &client)?;
-            client.shutdown(std::net::Shutdown::Both)
-        })
-    });
     let mut command = yard.contain("--allow open.test:{port}", "curl -sS https://open.test:{port}/");
     command
-        .env("DOCKER_HOST", format!("tcp://127.0.0.1:{port}"))
+        .env("DOCKER_HOST", relay_to(SOCKET, &[]))
         .succeeds()
         .says("hello from the origin");
 }
@@ -177,13 +166,7 @@ fn an_engine_is_reached_over_tcp() {
 fn a_missing_image_is_pulled() {
     need!("docker-registry");
     let yard = yard!();
-    let registry = format!("127.0.0.1:{}", raw::free_port());
-    let config = format!("version: 0.1\nhttp: {{addr: '{registry}'}}\nstorage: {{inmemory: {{}}}}\n");
-    let _registry = yard
-        .command("docker-registry")
-        .args(["serve", &yard.write("registry.yml", config)])
-        .start();
-    wait_for("the registry", || std::net::TcpStream::connect(&registry).ok());
+    let (registry, _server) = yard.registry("");
     let name = format!("{registry}/tools");
     yard.shell(&format!(
         "docker tag {IMAGE} {name} && docker push {name} && docker rmi {name}"

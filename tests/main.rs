@@ -16,6 +16,8 @@ mod crashes;
 mod database;
 mod dns;
 mod dns_records;
+mod docker_config;
+mod docker_engines;
 mod docker_job;
 mod docker_network;
 mod docker_sidecar;

@@ -8,6 +8,8 @@ packages="bind9-dnsutils brotli build-essential ca-certificates caddy chromium c
     rclone tinyproxy-bin tmux wget zstd $*"
 # Glewlwyd is the OpenID provider of the tests. Its package fails to install unless a database helper comes first.
 packages="$packages dbconfig-sqlite3 glewlwyd"
+# Podman, with what it needs to run rootless, and gVisor.
+packages="$packages aardvark-dns catatonit netavark podman runsc slirp4netns uidmap"
 # These are often installed by other means, which Debian's packages would clash with.
 for pair in javac:default-jdk-headless mvn:maven npm:npm; do
     PATH=/usr/bin:/bin:/usr/local/bin command -v "${pair%:*}" >/dev/null || packages="$packages ${pair#*:}"
@@ -38,6 +40,9 @@ if command -v dpkg-query >/dev/null; then
                 as_root systemctl disable "$(echo "${service%-light}" | sed 's/openssh-server/ssh/; s/-openssl//')" >/dev/null 2>&1 || true
             esac
         done
+        case "$missing " in *" podman "*)
+            as_root systemctl disable podman.socket podman podman-restart podman-auto-update podman-auto-update.timer >/dev/null 2>&1 || true
+        esac
     fi
 else
     echo "this system has no apt; tests skip what is missing of: $packages"

@@ -1,17 +1,19 @@
 //! Runs tests against the real Docker engine, each on a network of its own.
 
 use std::collections::BTreeSet;
-use std::io::Write;
-use std::net::IpAddr;
+use std::io::{self, Read, Write};
+use std::net::{IpAddr, Shutdown, TcpStream};
 use std::ops::Deref;
+use std::os::unix::net::UnixStream;
 use std::process::{Command, Stdio};
 use std::sync::{LazyLock, Once};
 
-use super::{OPEN_TO_ORIGIN, Run, Running, SYSTEM_PATH, World, has, require, words};
+use super::{OPEN_TO_ORIGIN, Run, Running, SYSTEM_PATH, World, has, raw, require, wait_for, words};
 
 /// The image is made of this machine's own programs, so that nothing is pulled.
 pub(crate) const IMAGE: &str = "crackbox-test-tools:2";
 const TOOLS: &str = "bash cat curl env getent git git-remote-https grep head id ip ls mkdir sh sleep stty tr uname";
+pub(crate) const SOCKET: &str = "/var/run/docker.sock";
 
 /// A world whose servers are on a Docker bridge of its own, which leads nowhere else.
 pub(crate) struct Yard {
@@ -46,6 +48,38 @@ pub(crate) fn docker(arguments: &str) -> String {
         .stdout
         .trim()
         .into()
+}
+
+/// A `DOCKER_HOST` on TCP for the engine at `socket`. Each pair is a text, and one as long that replaces it both ways.
+pub(crate) fn relay_to(socket: &str, replacements: &'static [(&str, &str)]) -> String {
+    let socket = socket.to_owned();
+    let port = raw::server(move |client| {
+        let engine = UnixStream::connect(&socket)?;
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                copy_replacing(&client, &engine, replacements)?;
+                engine.shutdown(Shutdown::Write)
+            });
+            copy_replacing(&engine, &client, replacements)?;
+            client.shutdown(Shutdown::Both)
+        })
+    });
+    format!("tcp://127.0.0.1:{port}")
+}
+
+/// The messages that tests change are small, and so arrive whole.
+fn copy_replacing(mut from: impl Read, mut to: impl Write, replacements: &[(&str, &str)]) -> io::Result<()> {
+    let mut buffer = vec![0; 64 * 1024];
+    while let length @ 1.. = from.read(&mut buffer)? {
+        let piece = &mut buffer[..length];
+        for (old, new) in replacements {
+            while let Some(start) = memchr::memmem::find(piece, old.as_bytes()) {
+                piece[start..start + old.len()].copy_from_slice(new.as_bytes());
+            }
+        }
+        to.write_all(piece)?;
+    }
+    Ok(())
 }
 
 /// Chromium drops its requests whenever an interface comes or goes. No yard is made while the result lives.
@@ -109,6 +143,16 @@ impl Yard {
         let mut command = self.run(flags);
         command.args(["bash", "-c", &self.fill(script)]);
         command
+    }
+
+    /// Starts an image registry on loopback, with `settings` added to its own, and gives its address.
+    pub(crate) fn registry(&self, settings: &str) -> (String, Running) {
+        let address = format!("127.0.0.1:{}", raw::free_port());
+        let config = format!("version: 0.1\nhttp: {{addr: '{address}'}}\nstorage: {{inmemory: {{}}}}\n{settings}\n");
+        let file = self.write("registry.yml", self.fill(&config));
+        let server = self.command("docker-registry").args(["serve", &file]).start();
+        wait_for("the registry", || TcpStream::connect(&address).ok());
+        (address, server)
     }
 
     /// Starts a container with a shell, which takes commands through [`Started::ask`].
@@ -182,39 +226,52 @@ fn build_image() {
     if !docker(&format!("images -q {IMAGE}")).is_empty() {
         return;
     }
+    import(IMAGE, archive_of(TOOLS, &[]));
+}
+
+/// An archive with these programs of this machine in `/bin`, and the libraries that they load, and `more_libraries`.
+pub(crate) fn archive_of(tools: &str, more_libraries: &[String]) -> tar::Builder<Vec<u8>> {
     let mut archive = tar::Builder::new(Vec::new());
-    let mut libraries = BTreeSet::new();
+    // Docker cannot read the entry that a file with holes would get.
+    archive.sparse(false);
+    let mut libraries = BTreeSet::from_iter(more_libraries.to_vec());
     let git_helpers = Command::new("git")
         .env_clear()
         .env("PATH", SYSTEM_PATH)
         .arg("--exec-path")
         .succeeds();
     let folders = format!("{SYSTEM_PATH}:{}", git_helpers.stdout.trim());
-    for tool in TOOLS.split(' ') {
+    for tool in tools.split(' ') {
         let mut candidates = folders.split(':').map(|folder| format!("{folder}/{tool}"));
         let path = candidates.find(|path| std::fs::exists(path).unwrap()).unwrap();
         archive.append_path_with_name(&path, format!("bin/{tool}")).unwrap();
-        let listing = Command::new("ldd").arg(path).succeeds().stdout;
-        libraries.extend(
-            listing
-                .split_whitespace()
-                .filter(|word| word.starts_with('/'))
-                .map(String::from),
-        );
+        libraries.extend(libraries_of(&path));
     }
     for library in libraries {
         archive.append_path_with_name(&library, &library[1..]).unwrap();
     }
     archive.append_dir("tmp", "/tmp").unwrap();
+    archive
+}
+
+pub(crate) fn libraries_of(program: &str) -> Vec<String> {
+    let listing = Command::new("ldd").arg(program).succeeds().stdout;
+    let paths = listing.split_whitespace().filter(|word| word.starts_with('/'));
+    paths.map(String::from).collect()
+}
+
+pub(crate) fn import(name: &str, archive: tar::Builder<Vec<u8>>) {
     let mut import = Command::new("docker");
     import.args([
         "import",
         "-c",
-        "ENV PATH=/bin",
+        "ENV PATH=/bin:/usr/local/bin",
+        "-c",
+        &format!("LABEL crackbox.test={name}"),
         "-c",
         r#"CMD ["uname", "-s"]"#,
         "-",
-        IMAGE,
+        name,
     ]);
     let mut import = import.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
     import

@@ -8,6 +8,7 @@ pub(crate) mod issuers;
 mod lfs;
 pub(crate) mod minio;
 pub(crate) mod origin;
+pub(crate) mod own_engine;
 #[macro_use]
 pub(crate) mod postgres;
 pub(crate) mod process;

@@ -140,7 +140,9 @@ impl Doctor {
 
 /// Runs our own image behind its sidecar, so nothing is pulled.
 fn docker() -> Result<Finding> {
-    if std::env::var_os("DOCKER_HOST").is_none() && !Path::new("/var/run/docker.sock").exists() {
+    let endpoint = crate::confine::docker_endpoint()?;
+    let is_there = endpoint.socket().is_none_or(|socket| Path::new(socket).exists());
+    if endpoint == Default::default() && !is_there {
         return Ok(Finding::Absent("no engine; only --image needs one".into()));
     }
     let own = |arguments: &[&str]| {

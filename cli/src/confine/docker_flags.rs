@@ -9,7 +9,7 @@ use crackbox_sandbox::docker::{ContainerOptions, SidecarOptions};
 use ipnet::Ipv4Net;
 use rustix::process::{getegid, geteuid};
 
-use super::registry_login;
+use super::docker_config;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Docker")]
@@ -91,7 +91,7 @@ impl ContainerFlags {
             entrypoint: self.entrypoint.clone(),
             nano_cpus: self.cpus,
             runtime: self.runtime.clone(),
-            find_login: registry_login::find,
+            find_login: docker_config::find_login,
         }
     }
 }
@@ -107,7 +107,7 @@ impl SidecarFlags {
                 added: String::new(),
                 system_paths: &tls::SYSTEM_BUNDLES,
             },
-            find_login: registry_login::find,
+            find_login: docker_config::find_login,
         }
     }
 }

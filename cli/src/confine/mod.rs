@@ -1,5 +1,6 @@
 //! Joins a sandbox to its proxy: in this process for namespaces, and in a container for Docker.
 
+mod docker_config;
 mod docker_flags;
 mod held;
 #[cfg(target_os = "linux")]
@@ -8,7 +9,6 @@ mod launch;
 mod limits;
 mod masking;
 mod notices;
-mod registry_login;
 mod resource_flags;
 mod sandbox_flags;
 mod shared_daemon;
@@ -23,6 +23,7 @@ use anyhow::Result;
 use crackbox_sandbox::changes::{Held, Listed};
 use crackbox_sandbox::{Ending, docker};
 
+pub(crate) use self::docker_config::endpoint as docker_endpoint;
 pub(crate) use self::docker_flags::{ContainerFlags, SidecarFlags};
 #[cfg(target_os = "linux")]
 pub(crate) use self::in_namespaces::run as in_namespaces;
@@ -64,16 +65,15 @@ pub(crate) fn open_held(run: &Listed) -> Result<Option<Held>> {
 
 /// `crackbox image`.
 pub(crate) fn print_image(tag: Option<&str>) -> Result<()> {
-    println!(
-        "{}",
-        docker::build_image(&SidecarFlags::default().options(), tag, &notices::show)?
-    );
+    let options = SidecarFlags::default().options();
+    let name = docker::build_image(&docker_endpoint()?, &options, tag, &notices::show)?;
+    println!("{name}");
     Ok(())
 }
 
 /// `crackbox gc`.
 pub(crate) fn collect_garbage() -> Result<()> {
-    let docker::Collected { runs, images } = docker::collect_garbage()?;
+    let docker::Collected { runs, images } = docker::collect_garbage(&docker_endpoint()?)?;
     println!("removed {runs} abandoned runs and {images} old sidecar images");
     Ok(())
 }

@@ -16,6 +16,7 @@ use http::{Method, StatusCode};
 use ipnet::Ipv4Net;
 use serde_json::{Value, json};
 
+use super::docker_config;
 use super::docker_flags::{ContainerFlags, SidecarFlags};
 use super::launch::Launch;
 use super::notices;
@@ -56,7 +57,7 @@ impl InstanceDaemon {
         };
         Ok(Self {
             admin: AdminClient::of(&instance)?,
-            container: SharedDaemon::of(&instance.folder),
+            container: SharedDaemon::of(&instance.folder, docker_config::endpoint()?),
             instance,
         })
     }

@@ -7,6 +7,7 @@ use crackbox_sandbox::{Backend, Ending};
 use futures_util::{Stream, StreamExt, stream};
 use tokio::sync::{mpsc, watch};
 
+use super::docker_config;
 use super::docker_flags::{ContainerFlags, SidecarFlags};
 use super::launch::Launch;
 use super::sidecar_protocol::{Briefing, FromSidecar, ToSidecar, line};
@@ -44,6 +45,7 @@ pub(crate) fn run(launch: Launch, container: &ContainerFlags, sidecar: &SidecarF
     launch.plan.check_reachable_from_container()?;
     let spec = launch.spec();
     Docker {
+        endpoint: docker_config::endpoint()?,
         container: container.options(),
         sidecar: sidecar.options(),
     }

@@ -28,9 +28,10 @@ pub const BUNDLE_VARIABLES: [&str; 14] = [
 ];
 const PROXY_VARIABLES: [&str; 3] = ["HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY"];
 /// These point at things of the host that are out of reach.
-const HOST_VARIABLES: [&str; 17] = [
+const HOST_VARIABLES: [&str; 18] = [
     "CARGO_HTTP_PROXY",
     "DBUS_SESSION_BUS_ADDRESS",
+    "DOCKER_CONTEXT",
     "DOCKER_HOST",
     "FTP_PROXY",
     "GLOBAL_AGENT_HTTPS_PROXY",

@@ -6,6 +6,8 @@
 //! This crate runs no proxy, prints nothing and never holds a secret's value. The caller lends it each of those.
 // Its items serve our own binaries, and may change in any release.
 #![doc(hidden)]
+// Much of what the back ends share serves only the namespaces, which other systems lack.
+#![cfg_attr(not(target_os = "linux"), allow(dead_code, unused_imports))]
 
 mod autorun;
 mod backend;
@@ -14,6 +16,7 @@ mod credential_shapes;
 mod digest;
 pub mod docker;
 mod ending;
+mod endpoint;
 mod environment;
 mod file_state;
 mod file_times;

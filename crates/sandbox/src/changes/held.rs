@@ -13,6 +13,7 @@ use super::layer::AtStart;
 use super::patch::{self, Audience, Role};
 use super::record::{self, Care, Changes, Record, STORE};
 use super::settle::settle;
+use crate::endpoint::Endpoint;
 use crate::file_state::State;
 use crate::tree;
 
@@ -94,8 +95,8 @@ impl Listed {
 
     /// Settles it first, if it crashed. It gives `None` if it is still running.
     ///
-    /// `reclaim` ends the container that a crash left, and is given its run's id and the folder that the container wrote to.
-    pub(crate) fn open_with(&self, reclaim: impl FnOnce(&str, &Path) -> Result<()>) -> Result<Option<Held>> {
+    /// `reclaim` ends the container that a crash left, and is given its engine, its run's id and the folder that it wrote to.
+    pub(crate) fn open_with(&self, reclaim: impl FnOnce(&Endpoint, &str, &Path) -> Result<()>) -> Result<Option<Held>> {
         let lock = File::open(&self.run).with_context(|| format!("run {} has just been removed", self.id))?;
         let start = Instant::now();
         while lock.try_lock().is_err() {
@@ -113,7 +114,7 @@ impl Listed {
             )));
         };
         if let Some(container) = record.container.take() {
-            reclaim(&container, &self.run).context("cannot end the container that this run left")?;
+            reclaim(&record.engine, &container, &self.run).context("cannot end the container that this run left")?;
         }
         let changes = settle(&self.run, &mut record, &mut AtStart::default())?;
         Ok(Some(Held::of(self.run.clone(), lock, record, changes)))

@@ -14,6 +14,7 @@ use super::layer::{self, AtStart};
 use super::record::{self, Care, Change, Record, SCRATCH, STORE};
 use super::settle::settle;
 use crate::autorun::{Present, Watchlist};
+use crate::endpoint::Endpoint;
 use crate::file_state::{State, hash_mark};
 use crate::tree;
 use crate::unfollowed::open_regular;
@@ -169,9 +170,10 @@ impl Hold {
         })
     }
 
-    pub(crate) fn set_container(&self, run_id: Option<&str>) -> Result<()> {
+    pub(crate) fn set_container(&self, engine: &Endpoint, run_id: Option<&str>) -> Result<()> {
         self.with(|open| {
             open.record.container = run_id.map(String::from);
+            open.record.engine = engine.clone();
             open.record.save(&open.run, Care::Lasting)
         })
     }

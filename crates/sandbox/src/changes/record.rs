@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::autorun::Watchlist;
+use crate::endpoint::Endpoint;
 use crate::file_state::State;
 use crate::stored_path::StoredPath;
 use crate::tree;
@@ -40,6 +41,9 @@ pub(super) struct Record {
     pub(super) layers: Vec<StoredPath>,
     /// The id of a Docker run, while its container may be writing to the layers.
     pub(super) container: Option<String>,
+    /// The engine of that run, which the user's settings may no longer name.
+    #[serde(default)]
+    pub(super) engine: Endpoint,
     /// Whether the list of changes is complete.
     pub(super) is_settled: bool,
     /// Whether an `apply` has begun and not finished.
@@ -81,6 +85,7 @@ impl Record {
             watchlist: Watchlist::default(),
             layers: Vec::new(),
             container: None,
+            engine: Endpoint::default(),
             is_settled: false,
             is_applying: false,
             files: 0,

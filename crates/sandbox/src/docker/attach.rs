@@ -73,7 +73,7 @@ pub(super) async fn run(
         detach_keys: Some(DETACH_KEYS.into()),
         logs: false,
     };
-    let AttachContainerResults { output, input } = match &engine.socket {
+    let AttachContainerResults { output, input } = match engine.endpoint.socket() {
         Some(socket) if options.tty => {
             super::terminal_stream::attach(socket, id, options.interactive, DETACH_KEYS).await?
         }

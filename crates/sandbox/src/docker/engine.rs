@@ -6,13 +6,19 @@ use std::io;
 use std::ops::Deref;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow};
 use bollard::Docker;
 use bollard::errors::Error;
-use bollard::models::{ContainerCreateBody, SystemVersion};
+use bollard::models::ContainerCreateBody;
 use bollard::query_parameters::{CreateContainerOptions, RemoveContainerOptions};
 use futures_util::StreamExt;
+use http::{Response, header, request};
+use hyper::body::Incoming;
+use hyper_util::rt::TokioIo;
+use tokio::net::UnixStream;
 use tokio::runtime::{Builder, Runtime};
+
+use crate::endpoint::Endpoint;
 
 /// How long the engine has to begin its reply; a busy one queues requests.
 const TIMEOUT: Duration = Duration::from_secs(300);
@@ -22,11 +28,11 @@ pub(super) struct Engine {
     /// 20 for Engine 20.10.
     pub(super) major_version: u32,
     pub(super) architecture: String,
-    /// The path of its socket, unless it is reached over TCP.
-    pub(super) socket: Option<String>,
+    pub(super) endpoint: Endpoint,
+    pub(super) is_podman: bool,
 }
 
-/// The engine at `DOCKER_HOST`, for callers that are not async.
+/// An engine, for callers that are not async.
 pub(super) struct Connection {
     engine: Engine,
     /// It is there until the connection is dropped.
@@ -34,14 +40,14 @@ pub(super) struct Connection {
 }
 
 /// Runs `work` on a connection of its own.
-pub(super) fn with<T>(work: impl AsyncFnOnce(&Engine) -> Result<T>) -> Result<T> {
-    Connection::open()?.block_on(work)
+pub(super) fn with<T>(endpoint: &Endpoint, work: impl AsyncFnOnce(&Engine) -> Result<T>) -> Result<T> {
+    Connection::open(endpoint)?.block_on(work)
 }
 
 impl Connection {
-    pub(super) fn open() -> Result<Self> {
+    pub(super) fn open(endpoint: &Endpoint) -> Result<Self> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
-        let engine = runtime.block_on(Engine::connect())?;
+        let engine = runtime.block_on(Engine::connect(endpoint))?;
         Ok(Self {
             engine,
             runtime: Some(runtime),
@@ -67,35 +73,21 @@ impl Drop for Connection {
 }
 
 impl Engine {
-    async fn connect() -> Result<Self> {
-        let host = std::env::var("DOCKER_HOST").ok().filter(|host| !host.trim().is_empty());
-        let host = host.as_deref().map_or("unix:///var/run/docker.sock", str::trim);
+    async fn connect(endpoint: &Endpoint) -> Result<Self> {
         let reach = async {
-            let docker = Docker::connect_with_host(host)?
-                .with_timeout(TIMEOUT)
-                .negotiate_version()
-                .await?;
+            let docker = client(endpoint)?.with_timeout(TIMEOUT).negotiate_version().await?;
             Ok((docker.version().await?, docker))
         };
-        match reach.await {
-            Ok((SystemVersion { version, arch, .. }, docker)) => {
-                let major_version = version
-                    .and_then(|text| text.split('.').next()?.parse().ok())
-                    .unwrap_or(0);
-                let socket = host.strip_prefix("unix://").map(Into::into);
-                Ok(Self {
-                    docker,
-                    major_version,
-                    architecture: arch.unwrap_or_default(),
-                    socket,
-                })
-            }
-            Err(Error::UnsupportedURISchemeError { .. }) => bail!("DOCKER_HOST must start with unix:// or tcp://"),
-            Err(error) if is_forbidden(&error) => {
-                bail!("you may not use the Docker engine at {host}; join the docker group, or leave out --image")
-            }
-            Err(_) => bail!("no Docker engine answers at {host}; start one, set DOCKER_HOST, or leave out --image"),
-        }
+        let (about, docker) = reach.await.map_err(|error| explain(endpoint, &error))?;
+        let major_version = about.version.and_then(|text| text.split('.').next()?.parse().ok());
+        let components = about.components.unwrap_or_default();
+        Ok(Self {
+            docker,
+            endpoint: endpoint.clone(),
+            major_version: major_version.unwrap_or(0),
+            architecture: about.arch.unwrap_or_default(),
+            is_podman: components.iter().any(|part| part.name.starts_with("Podman")),
+        })
     }
 
     pub(super) async fn create(&self, name: &str, body: ContainerCreateBody) -> Result<String> {
@@ -136,6 +128,49 @@ impl Engine {
             removed => removed.plainly().context("cannot remove a container"),
         }
     }
+}
+
+fn client(endpoint: &Endpoint) -> Result<Docker, Error> {
+    match &endpoint.tls_folder {
+        Some(folder) if endpoint.address.starts_with("tcp://") => Docker::connect_with_ssl(
+            &endpoint.address,
+            &folder.join("key.pem"),
+            &folder.join("cert.pem"),
+            &folder.join("ca.pem"),
+            TIMEOUT.as_secs(),
+            bollard::API_DEFAULT_VERSION,
+        ),
+        _ => Docker::connect_with_host(&endpoint.address),
+    }
+}
+
+fn explain(endpoint: &Endpoint, error: &Error) -> anyhow::Error {
+    match error {
+        Error::UnsupportedURISchemeError { .. } => anyhow!(
+            "cannot reach an engine at {endpoint}; DOCKER_HOST must start with unix:// or tcp://, \
+             and `ssh -L` can bring a distant engine's socket here"
+        ),
+        Error::CertPathError { path } | Error::CertParseError { path } => {
+            anyhow!("cannot read {} for the Docker engine at {endpoint}", path.display())
+        }
+        _ if is_forbidden(error) => {
+            anyhow!("you may not use the Docker engine at {endpoint}; join the docker group, or leave out --image")
+        }
+        _ => anyhow!("no Docker engine answers at {endpoint}; start one, set DOCKER_HOST, or leave out --image"),
+    }
+}
+
+/// For what the client library cannot ask. The connection serves this one request, and may be upgraded.
+pub(super) async fn send_on_socket(
+    socket: &str,
+    request: request::Builder,
+    body: String,
+) -> Result<Response<Incoming>> {
+    let stream = TokioIo::new(UnixStream::connect(socket).await?);
+    let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
+    tokio::spawn(connection.with_upgrades());
+    let request = request.header(header::HOST, "docker").body(body)?;
+    Ok(sender.send_request(request).await?)
 }
 
 impl Deref for Engine {

@@ -12,6 +12,7 @@ use super::engine::Engine;
 use super::leftovers::RunLabels;
 use super::limiting::Warden;
 use super::relay;
+use super::settings_kept;
 use super::workload::Workload;
 use crate::notice::Notice;
 use crate::publish::forward;
@@ -36,6 +37,7 @@ impl Escort<'_> {
     pub(super) async fn run(&self, signals: &mut Signals) -> Result<u8> {
         let spec = self.workload.spec;
         let warden = Warden::new(self.engine, self.container, spec.limits).await?;
+        settings_kept::check(self.engine, self.container, self.workload.options, &spec.limits).await?;
         let command = self
             .workload
             .run(self.engine, self.container, self.labels, self.own_image, signals);

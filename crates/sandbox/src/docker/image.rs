@@ -6,9 +6,10 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use bollard::query_parameters::{CreateImageOptions, ListImagesOptions, RemoveImageOptions, TagImageOptions};
-
+use aws_lc_rs::digest::{SHA256, digest};
+use bollard::query_parameters::{ImportImageOptions, ListImagesOptions, RemoveImageOptions, TagImageOptions};
 use futures_util::TryStreamExt;
+use serde_json::json;
 use tar::{Builder, EntryType, Header};
 
 use super::engine::{Engine, Plainly, labelled};
@@ -20,6 +21,8 @@ use crate::spec::Roots;
 
 pub(super) const USER: u64 = 65_532;
 const REPOSITORY: &str = "crackbox-sidecar";
+/// What the user builds for an engine that cannot run this executable, as on a Mac.
+const FROM_DOCKERFILE: &str = concat!("crackbox:", env!("CARGO_PKG_VERSION"));
 const LABEL: &str = "crackbox.image";
 
 /// The image to use, pulled or built if the engine lacks it.
@@ -31,10 +34,15 @@ pub(super) async fn for_sidecar(engine: &Engine, options: &SidecarOptions, tell:
     let ours = std::env::consts::ARCH
         .replace("x86_64", "amd64")
         .replace("aarch64", "arm64");
-    ensure!(
-        cfg!(target_os = "linux") && engine.architecture.starts_with(&ours),
-        "this executable cannot run on that engine; build the Dockerfile and give --proxy-image"
-    );
+    if !(cfg!(target_os = "linux") && engine.architecture.starts_with(&ours)) {
+        // It is never pulled, since anybody could publish an image under this name.
+        ensure!(
+            engine.inspect_image(FROM_DOCKERFILE).await.is_ok(),
+            "this executable cannot run on that engine, so the sidecar needs an image; \
+             run `docker build -t {FROM_DOCKERFILE} .` once in crackbox's source, or give --proxy-image"
+        );
+        return Ok(FROM_DOCKERFILE.into());
+    }
     let name = format!("{REPOSITORY}:{}", build_tag()?);
     if engine.inspect_image(&name).await.is_ok() {
         return Ok(name);
@@ -70,11 +78,9 @@ pub(super) async fn remove_old(engine: &Engine) -> Result<usize> {
         ..Default::default()
     };
     for image in engine.list_images(Some(options)).await.plainly()? {
-        for name in image
-            .repo_tags
-            .iter()
-            .filter(|name| name.starts_with(&prefix) && **name != current)
-        {
+        // Podman puts a registry in front of every name.
+        let names = image.repo_tags.iter().map(|name| name.trim_start_matches("localhost/"));
+        for name in names.filter(|name| name.starts_with(&prefix) && *name != current) {
             if engine
                 .remove_image(name, None::<RemoveImageOptions>, None)
                 .await
@@ -107,26 +113,34 @@ fn build_tag() -> Result<String> {
     Ok(format!("{}-{hash}", env!("CARGO_PKG_VERSION")))
 }
 
+/// The image is sent in the form of `docker save`, since Podman misreads the settings that go with a bare archive.
 async fn import(engine: &Engine, name: &str, roots: &Roots) -> Result<()> {
-    let changes = [
-        r#"ENTRYPOINT ["crackbox"]"#.into(),
-        r#"CMD ["serve", "--listen", ":3128"]"#.into(),
-        "ENV PATH=/bin LD_LIBRARY_PATH=/lib XDG_STATE_HOME=/data".into(),
-        format!("USER {USER}:{USER}"),
-        format!("LABEL {LABEL}=sidecar"),
-    ];
-    let options = CreateImageOptions {
-        from_src: Some("-".into()),
-        repo: Some(name.into()),
-        changes: changes.into(),
+    let layer = archive(roots)?;
+    let layer_id = format!("sha256:{}", hex::encode(digest(&SHA256, &layer)));
+    let config = json!({
+        "architecture": engine.architecture,
+        "os": "linux",
+        "config": {
+            "Entrypoint": ["crackbox"],
+            "Cmd": ["serve", "--listen", ":3128"],
+            "Env": ["PATH=/bin", "LD_LIBRARY_PATH=/lib", "XDG_STATE_HOME=/data"],
+            "User": format!("{USER}:{USER}"),
+            // With its name in it, no two builds share an image, and so the engine keeps each while it is in use.
+            "Labels": {LABEL: "sidecar", "crackbox.build": name},
+        },
+        "rootfs": {"type": "layers", "diff_ids": [layer_id]},
+    });
+    let manifest = json!([{"Config": "config.json", "RepoTags": [name], "Layers": ["layer.tar"]}]);
+    let mut saved = Builder::new(Vec::new());
+    append(&mut saved, "layer.tar", 0o644, &layer)?;
+    append(&mut saved, "config.json", 0o644, config.to_string().as_bytes())?;
+    append(&mut saved, "manifest.json", 0o644, manifest.to_string().as_bytes())?;
+    let options = ImportImageOptions {
+        quiet: true,
         ..Default::default()
     };
-    let archive = bollard::body_full(archive(roots)?.into());
-    engine
-        .create_image(Some(options), Some(archive), None)
-        .try_collect::<Vec<_>>()
-        .await
-        .plainly()?;
+    let loading = engine.import_image(options, bollard::body_full(saved.into_inner()?.into()), None);
+    loading.try_collect::<Vec<_>>().await.plainly()?;
     Ok(())
 }
 

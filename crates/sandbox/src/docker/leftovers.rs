@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use bollard::models::{ContainerSummary, ContainerSummaryStateEnum as State};
-use bollard::query_parameters::{ListContainersOptions, ListNetworksOptions};
+use bollard::query_parameters::{ListContainersOptions, ListNetworksOptions, ListVolumesOptions, RemoveVolumeOptions};
 use futures_util::future::try_join_all;
 
 use super::engine::{Engine, Plainly, labelled, status};
@@ -59,14 +59,23 @@ pub(super) async fn remove_run(engine: &Engine, id: &str) -> Result<()> {
         if containers.is_empty() {
             break;
         }
-        let ids = containers.iter().filter_map(|container| container.id.as_ref());
-        try_join_all(ids.map(|id| engine.remove_container(id))).await?;
+        // Podman keeps the command's container for as long as another shares its network or its processes.
+        let command = format!("/crackbox-user-{id}");
+        let is_command = |container: &&ContainerSummary| container.names.iter().flatten().any(|name| *name == command);
+        let (last, first): (Vec<_>, Vec<_>) = containers.iter().partition(is_command);
+        for group in [first, last] {
+            let ids = group.iter().filter_map(|container| container.id.as_ref());
+            try_join_all(ids.map(|id| engine.remove_container(id))).await?;
+        }
         if containers
             .iter()
             .any(|container| container.state == Some(State::REMOVING))
         {
             tokio::time::sleep(REMOVAL_POLL).await;
         }
+    }
+    if engine.is_podman {
+        remove_volumes(engine, id).await?;
     }
     for network in engine
         .list_networks(Some(ListNetworksOptions { filters }))
@@ -76,6 +85,24 @@ pub(super) async fn remove_run(engine: &Engine, id: &str) -> Result<()> {
         match engine.remove_network(&network.id.unwrap_or_default()).await {
             Err(error) if status(&error) == Some(404) => {}
             removed => removed.plainly().context("cannot remove a network")?,
+        }
+    }
+    Ok(())
+}
+
+/// Only on Podman does a run have volumes that outlast its containers.
+async fn remove_volumes(engine: &Engine, id: &str) -> Result<()> {
+    let filters = labelled(&format!("{RUN_LABEL}={id}"));
+    let listing = engine
+        .list_volumes(Some(ListVolumesOptions { filters }))
+        .await
+        .plainly()?;
+    let volumes = listing.volumes.unwrap_or_default();
+    // The user's own volumes must not depend on the engine's reading of a filter.
+    for volume in volumes.iter().filter(|volume| volume.name.ends_with(id)) {
+        match engine.remove_volume(&volume.name, None::<RemoveVolumeOptions>).await {
+            Err(error) if status(&error) == Some(404) => {}
+            removed => removed.plainly().context("cannot remove a volume")?,
         }
     }
     Ok(())

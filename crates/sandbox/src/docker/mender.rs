@@ -5,18 +5,21 @@
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use bollard::models::{ContainerCreateBody, HostConfig, Mount, MountType};
 
 use super::covers::private_folder;
 use super::engine::{self, Engine, Plainly, texts};
 use super::leftovers::RunLabels;
 use super::volumes::Volumes;
+use super::{podman, runtime};
+use crate::endpoint::Endpoint;
 use crate::watch::{Cover, MENDER_ARGUMENT, Mender};
 
 const COVERS_PATH: &str = "/covers.json";
 
 pub(super) struct ContainerMender {
+    pub(super) endpoint: Endpoint,
     pub(super) container: String,
     /// An image of this crackbox.
     pub(super) image: String,
@@ -25,6 +28,23 @@ pub(super) struct ContainerMender {
 }
 
 impl ContainerMender {
+    /// A mount that is made beside gVisor's kernel succeeds, and the command does not see it.
+    async fn check_runtime(&self, engine: &Engine) -> Result<()> {
+        let name = match podman::socket(engine) {
+            Some(socket) => podman::runtime(socket).await?,
+            None => {
+                let found = engine.inspect_container(&self.container, None).await.plainly()?;
+                found.host_config.and_then(|config| config.runtime)
+            }
+        };
+        let name = name.unwrap_or_default();
+        ensure!(
+            runtime::is_plain(&name),
+            "the runtime {name} may have a kernel of its own"
+        );
+        Ok(())
+    }
+
     async fn mend(&self, engine: &Engine, covers: &Path) -> Result<()> {
         let body = ContainerCreateBody {
             image: Some(self.image.clone()),
@@ -69,10 +89,11 @@ impl Mender for ContainerMender {
                 });
             }
         }
-        engine::with(async |engine| {
+        engine::with(&self.endpoint, async |engine| {
             let mend_while_paused = async {
                 // The command must not meet a process with these rights, nor read on meanwhile.
                 engine.pause_container(&self.container).await.plainly()?;
+                self.check_runtime(engine).await?;
                 let folder = private_folder()?;
                 let file = folder.path().join("covers.json");
                 std::fs::write(&file, serde_json::to_vec(&inside)?)?;
@@ -94,6 +115,8 @@ impl Mender for ContainerMender {
     }
 
     fn end_run(&mut self) {
-        let _ = engine::with(async |engine| engine.remove_container(&self.container).await);
+        let _ = engine::with(&self.endpoint, async |engine| {
+            engine.remove_container(&self.container).await
+        });
     }
 }

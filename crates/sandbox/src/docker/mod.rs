@@ -6,6 +6,7 @@ mod attach;
 mod covers;
 mod engine;
 mod escort;
+mod gateway;
 mod image;
 mod leftovers;
 mod limiting;
@@ -14,13 +15,17 @@ mod mender;
 mod network;
 mod options;
 mod overlays;
+mod podman;
 mod pull;
 mod relay;
+mod runtime;
+mod settings_kept;
 mod shared_daemon;
 mod sidecar;
 mod sidecar_proxy;
 mod tenant;
 mod terminal_stream;
+mod users;
 mod volumes;
 mod workload;
 
@@ -29,6 +34,7 @@ use anyhow::Result;
 use self::attach::Signals;
 use self::engine::Engine;
 use self::escort::Escort;
+pub(crate) use self::gateway::{PROBE_ARGUMENT, report_on};
 pub use self::leftovers::ABANDONED_AFTER;
 use self::leftovers::RunLabels;
 use self::network::Network;
@@ -42,6 +48,7 @@ pub use self::tenant::{Registration, Tenant};
 use self::workload::Workload;
 use crate::backend::Backend;
 use crate::ending::Ending;
+pub use crate::endpoint::Endpoint;
 use crate::notice::{Notice, Tell};
 use crate::spec::Spec;
 
@@ -50,6 +57,7 @@ const DEFAULT_POOL: &str = "198.19.0.0/16";
 const PREFIX_LEN: u8 = 29;
 
 pub struct Docker {
+    pub endpoint: Endpoint,
     pub container: ContainerOptions,
     pub sidecar: SidecarOptions,
 }
@@ -63,7 +71,7 @@ pub struct Collected {
 impl<Proxy: SidecarProxy> Backend<Proxy> for Docker {
     fn run(self, spec: &Spec, proxy: Proxy) -> Result<Ending> {
         let workload = Workload::new(spec, &self.container)?;
-        let status = engine::with(async |engine| {
+        let status = engine::with(&self.endpoint, async |engine| {
             let mut signals = Signals::watch()?;
             let images = async {
                 pull::ensure(engine, &self.container.image, self.container.find_login, spec.tell).await?;
@@ -74,7 +82,7 @@ impl<Proxy: SidecarProxy> Backend<Proxy> for Docker {
                 status = signals.interruption() => return Ok(status),
             };
             let labels = RunLabels::new();
-            workload.announce(&labels)?;
+            workload.announce(engine, &labels)?;
             let confined = self.confine(engine, &labels, &proxy_image, &workload, proxy, &mut signals);
             let (status, _) = tokio::join!(confined, leftovers::sweep(engine));
             if let Err(error) = leftovers::remove_run(engine, &labels.id).await {
@@ -118,9 +126,11 @@ impl Docker {
         );
         let sidecar = sidecar?;
         let container = container?;
-        workload
-            .install_roots(engine, &container, &sidecar.authority_pem)
-            .await?;
+        let (proof, installed) = tokio::join!(
+            gateway::prove_closed(engine, &sidecar.id, &network),
+            workload.install_roots(engine, &container, &sidecar.authority_pem),
+        );
+        proof.and(installed)?;
         let escort = Escort {
             engine,
             workload,
@@ -143,8 +153,8 @@ pub fn show_view(spec: &Spec, options: &ContainerOptions) -> Result<String> {
 }
 
 /// Builds the image of this executable unless the engine has it, and returns its name: `tag`, if one is given.
-pub fn build_image(options: &SidecarOptions, tag: Option<&str>, tell: Tell<'_>) -> Result<String> {
-    engine::with(async |engine| {
+pub fn build_image(endpoint: &Endpoint, options: &SidecarOptions, tag: Option<&str>, tell: Tell<'_>) -> Result<String> {
+    engine::with(endpoint, async |engine| {
         let name = image::for_sidecar(engine, options, tell).await?;
         let Some(tag) = tag else { return Ok(name) };
         image::add_tag(engine, &name, tag).await?;
@@ -153,8 +163,8 @@ pub fn build_image(options: &SidecarOptions, tag: Option<&str>, tell: Tell<'_>) 
 }
 
 /// Removes what killed runs left, and the sidecar images of other builds.
-pub fn collect_garbage() -> Result<Collected> {
-    engine::with(async |engine| {
+pub fn collect_garbage(endpoint: &Endpoint) -> Result<Collected> {
+    engine::with(endpoint, async |engine| {
         Ok(Collected {
             runs: leftovers::sweep(engine).await?,
             images: image::remove_old(engine).await?,

@@ -10,11 +10,14 @@ use bollard::models::{
 use ipnet::Ipv4Net;
 
 use super::engine::{Engine, Plainly, pairs};
+use super::podman;
 
 /// Where the proxy listens, at its address on each network.
 pub const PROXY_PORT: u16 = 3128;
 /// Other runs may take a subnet between our look and our request.
 const TRIES: usize = 16;
+/// How Docker and Podman say so.
+const SUBNET_TAKEN: [&str; 2] = ["overlap", "already used"];
 const MAX_CANDIDATES: usize = 1 << 16;
 /// The first engine that knows the `isolated` gateway mode. Older ones accept it and do nothing.
 const ISOLATED_SINCE: u32 = 28;
@@ -22,6 +25,8 @@ const ISOLATED_SINCE: u32 = 28;
 pub(super) struct Network {
     pub(super) name: String,
     pub(super) subnet: Ipv4Net,
+    /// What the engine said when it made the network, if anything.
+    pub(super) warning: String,
 }
 
 impl Network {
@@ -40,31 +45,14 @@ impl Network {
             .flatten();
         taken.extend(ranges.filter_map(|range| range.subnet?.parse::<Ipv4Net>().ok()));
         for subnet in free_subnets(pool, prefix_len, &taken, rand::random::<u32>()).take(TRIES) {
-            let range = IpamConfig {
-                subnet: Some(subnet.to_string()),
-                ..Default::default()
-            };
-            let request = NetworkCreateRequest {
-                name: name.into(),
-                driver: Some("bridge".into()),
-                internal: Some(true),
-                // Without it a container's interface has no IPv6 address at all, not even a link-local one.
-                enable_ipv6: Some(false),
-                ipam: Some(Ipam {
-                    config: Some(vec![range]),
-                    ..Default::default()
-                }),
-                options: without_host_address(engine.major_version),
-                labels: Some(labels.clone()),
-                ..Default::default()
-            };
-            match engine.create_network(request).await.plainly() {
-                Err(error) if error.to_string().contains("overlap") => {}
+            match request(engine, name, subnet, &labels).await {
+                Err(error) if SUBNET_TAKEN.iter().any(|words| error.to_string().contains(words)) => {}
                 Err(error) => return Err(error.context("cannot make a network")),
-                Ok(_) => {
+                Ok(warning) => {
                     return Ok(Self {
                         name: name.into(),
                         subnet,
+                        warning,
                     });
                 }
             }
@@ -72,7 +60,11 @@ impl Network {
         bail!("no /{prefix_len} is free in {pool}; run `crackbox gc`, or choose another --subnet")
     }
 
-    /// The first address is reserved for a gateway that is not there.
+    /// The first address is reserved for a gateway that must not be there.
+    pub(super) fn gateway(&self) -> Ipv4Addr {
+        Ipv4Addr::from_bits(self.subnet.network().to_bits() + 1)
+    }
+
     pub(super) fn sidecar(&self) -> Ipv4Addr {
         Ipv4Addr::from_bits(self.subnet.network().to_bits() + 2)
     }
@@ -92,6 +84,33 @@ impl Network {
         };
         engine.connect_network(&self.name, leg).await.plainly()
     }
+}
+
+/// Asks the engine for the network, and gives its warning.
+async fn request(engine: &Engine, name: &str, subnet: Ipv4Net, labels: &HashMap<String, String>) -> Result<String> {
+    if let Some(socket) = podman::socket(engine) {
+        podman::create_network(socket, name, subnet, labels).await?;
+        return Ok(String::new());
+    }
+    let range = IpamConfig {
+        subnet: Some(subnet.to_string()),
+        ..Default::default()
+    };
+    let request = NetworkCreateRequest {
+        name: name.into(),
+        driver: Some("bridge".into()),
+        internal: Some(true),
+        // Without it a container's interface has no IPv6 address at all, not even a link-local one.
+        enable_ipv6: Some(false),
+        ipam: Some(Ipam {
+            config: Some(vec![range]),
+            ..Default::default()
+        }),
+        options: without_host_address(engine.major_version),
+        labels: Some(labels.clone()),
+        ..Default::default()
+    };
+    Ok(engine.create_network(request).await.plainly()?.warning)
 }
 
 pub(super) fn endpoint_at(address: Ipv4Addr) -> EndpointSettings {

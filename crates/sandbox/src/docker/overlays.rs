@@ -88,8 +88,8 @@ pub(super) fn mounts(volumes: &mut Volumes, layers: &BTreeMap<PathBuf, Layer>) -
 impl Listed {
     /// Gives its changes, unless it is still running. If it crashed, the container that it left is ended first.
     pub fn open(&self, options: &dyn Fn() -> SidecarOptions, tell: Tell<'_>) -> Result<Option<Held>> {
-        self.open_with(|run_id, run| {
-            engine::with(async |engine| {
+        self.open_with(|endpoint, run_id, run| {
+            engine::with(endpoint, async |engine| {
                 leftovers::remove_run(engine, run_id).await?;
                 // The image of the crackbox that crashed may be gone.
                 let own_image = image::for_sidecar(engine, &options(), tell).await?;

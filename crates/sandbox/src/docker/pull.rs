@@ -38,7 +38,10 @@ async fn pull(engine: &Engine, image: &str, find_login: FindLogin, tell: Tell<'_
         tag: Some(tag.into()),
         ..Default::default()
     };
-    let credentials = find_login(registry_of(repository)).map(|login| DockerCredentials {
+    let registry = registry_of(repository).to_owned();
+    // A credential helper may wait for the user, and signals must be heard meanwhile.
+    let login = tokio::task::spawn_blocking(move || find_login(&registry)).await?;
+    let credentials = login.map(|login| DockerCredentials {
         username: Some(login.user),
         password: Some(login.password),
         serveraddress: Some(login.server),

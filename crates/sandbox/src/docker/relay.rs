@@ -16,19 +16,17 @@ use tokio::io::{AsyncWriteExt, DuplexStream};
 use super::engine::{Engine, Plainly, texts};
 use super::leftovers::RunLabels;
 use super::options::ContainerOptions;
+use super::runtime::is_plain;
 use super::sidecar::hardened;
 use crate::publish::HostPorts;
 use crate::publish::multiplex::RELAY_ARGUMENT;
 use crate::spec::Spec;
 
-/// The runtimes whose containers use the host's kernel, and so can share a loopback.
-const PLAIN_RUNTIMES: [&str; 4] = ["runc", "crun", "youki", "io.containerd.runc.v2"];
-
 /// Takes the host's ports, unless nothing could reach the container from them.
 pub(super) fn bind(spec: &Spec, options: &ContainerOptions) -> Result<HostPorts> {
     if let Some(runtime) = &options.runtime {
         ensure!(
-            spec.published.is_empty() || PLAIN_RUNTIMES.contains(&runtime.as_str()),
+            spec.published.is_empty() || is_plain(runtime),
             "--publish cannot reach a container of --runtime {runtime}, which may have a kernel and a loopback of its \
              own; leave out one of the two"
         );

@@ -20,8 +20,9 @@ use ipnet::Ipv4Net;
 use super::engine::{self, Engine, Plainly, labelled, pairs, status};
 use super::network::Network;
 use super::options::SidecarOptions;
-use super::{image, sidecar};
+use super::{image, sidecar, users};
 use crate::digest::short_hash;
+use crate::endpoint::Endpoint;
 use crate::notice::Tell;
 
 pub(super) const INSTANCE_LABEL: &str = "crackbox.instance";
@@ -37,6 +38,7 @@ const START_TIMEOUT: Duration = Duration::from_secs(120);
 const START_POLL: Duration = Duration::from_millis(20);
 
 pub struct SharedDaemon {
+    pub(super) endpoint: Endpoint,
     data_folder: PathBuf,
     /// The container's name. Its hash tells apart instances of one name in different places.
     name: String,
@@ -47,11 +49,12 @@ impl SharedDaemon {
     pub const POLICY_FILE: &str = "daemon.toml";
 
     /// The daemon of the instance in `data_folder`, a path without links.
-    pub fn of(data_folder: &Path) -> Self {
+    pub fn of(data_folder: &Path, endpoint: Endpoint) -> Self {
         let folder_name = data_folder.file_name().unwrap_or_default().to_string_lossy();
         let instance = slug(folder_name.trim_start_matches("arizuko_"));
         let name = format!("crackbox-{instance}-{}", short_hash(&data_folder.to_string_lossy()));
         Self {
+            endpoint,
             data_folder: data_folder.into(),
             name,
         }
@@ -75,7 +78,7 @@ impl SharedDaemon {
         let egress = &options.egress_network;
         let _lock = self.lock()?;
         let policy = write_policy(pool)?;
-        engine::with(async |engine| {
+        engine::with(&self.endpoint, async |engine| {
             let image = image::for_sidecar(engine, options, tell).await?;
             sidecar::host_address(engine, egress).await?;
             let image_id = engine.inspect_image(&image).await.plainly()?.id.unwrap_or_default();
@@ -84,9 +87,10 @@ impl SharedDaemon {
             let is_current = running.is_some_and(|found| label(&found, RECIPE_LABEL) == Some(&recipe));
             if !is_current {
                 self.remove_daemon(engine).await?;
-                engine
-                    .create(&self.name, self.container(&image, egress, pool, &recipe)?)
-                    .await?;
+                let mut container = self.container(&image, egress, pool, &recipe);
+                let owner = self.data_folder.metadata()?;
+                container.user = Some(users::inside(engine, owner.uid(), owner.gid()).await?);
+                engine.create(&self.name, container).await?;
             }
             for network in self.networks(engine).await? {
                 self.join(engine, &network).await?;
@@ -99,7 +103,7 @@ impl SharedDaemon {
     /// Removes the daemon, its sandboxes and their networks. `forget` is given those networks before they are free.
     pub fn down(&self, forget: impl FnOnce(&[Ipv4Net]) -> Result<()>) -> Result<()> {
         let _lock = self.lock()?;
-        engine::with(async |engine| {
+        engine::with(&self.endpoint, async |engine| {
             self.remove_daemon(engine).await?;
             let options = ListContainersOptions {
                 all: true,
@@ -159,11 +163,9 @@ impl SharedDaemon {
         Ok(folder)
     }
 
-    fn container(&self, image: &str, egress: &str, pool: Ipv4Net, recipe: &str) -> Result<ContainerCreateBody> {
-        let owner = self.data_folder.metadata()?;
+    fn container(&self, image: &str, egress: &str, pool: Ipv4Net, recipe: &str) -> ContainerCreateBody {
         let mut body = sidecar::hardened(image, egress, "127.0.0.1:3128");
         body.cmd = Some(ARGUMENTS.split_whitespace().map(Into::into).collect());
-        body.user = Some(format!("{}:{}", owner.uid(), owner.gid()));
         body.labels = pairs([
             (INSTANCE_LABEL, &self.name),
             (POOL_LABEL, &pool.to_string()),
@@ -184,7 +186,7 @@ impl SharedDaemon {
             typ: Some("json-file".into()),
             config: pairs([("max-size", "32m"), ("max-file", "4")]),
         });
-        Ok(body)
+        body
     }
 
     async fn running(&self, engine: &Engine) -> Result<Option<ContainerInspectResponse>> {
@@ -236,6 +238,7 @@ impl SharedDaemon {
             Some(Network {
                 name: network.name?,
                 subnet: range.subnet?.parse().ok()?,
+                warning: String::new(),
             })
         });
         Ok(understood.collect())

@@ -27,7 +27,7 @@ const MAX_LINE: usize = 1 << 20;
 pub(super) struct Sidecar<'a> {
     pub(super) authority_pem: String,
     engine: &'a Engine,
-    id: String,
+    pub(super) id: String,
     input: Pin<Box<dyn AsyncWrite + Send>>,
     output: Lines<'a>,
 }

@@ -9,6 +9,7 @@ use crackbox_policy::Folder;
 use super::attach::Signals;
 use super::engine::{Connection, Plainly, labelled};
 use super::escort::Escort;
+use super::gateway;
 use super::leftovers::{self, RUN_LABEL, RunLabels};
 use super::network::Network;
 use super::options::ContainerOptions;
@@ -24,6 +25,8 @@ use crate::spec::Spec;
 pub struct Tenant {
     options: ContainerOptions,
     network: Network,
+    /// The name of the daemon's container.
+    daemon: String,
     own_image: String,
     labels: RunLabels,
     signals: Signals,
@@ -39,7 +42,7 @@ pub struct Registration {
 impl Tenant {
     /// Makes sure of the folder's network and of the image.
     pub fn prepare(daemon: &SharedDaemon, folder: &Folder, options: ContainerOptions, tell: Tell<'_>) -> Result<Self> {
-        let connection = Connection::open()?;
+        let connection = Connection::open(&daemon.endpoint)?;
         let (network, own_image, signals) = connection.block_on(async |engine| {
             let network = daemon.network_of(engine, folder.as_str()).await?;
             pull::ensure(engine, &options.image, options.find_login, tell).await?;
@@ -52,6 +55,7 @@ impl Tenant {
         Ok(Self {
             options,
             network,
+            daemon: daemon.name().into(),
             own_image,
             labels,
             signals,
@@ -92,14 +96,16 @@ impl Tenant {
 impl Backend<&Registration> for &mut Tenant {
     fn run(self, spec: &Spec, registration: &Registration) -> Result<Ending> {
         let workload = Workload::new(spec, &self.options)?;
-        workload.announce(&self.labels)?;
         let status = self.connection.block_on(async |engine| {
+            workload.announce(engine, &self.labels)?;
             let container = workload
                 .create(engine, &self.labels, &self.network, registration.address)
                 .await?;
-            workload
-                .install_roots(engine, &container, &registration.authority_pem)
-                .await?;
+            let (proof, installed) = tokio::join!(
+                gateway::prove_closed(engine, &self.daemon, &self.network),
+                workload.install_roots(engine, &container, &registration.authority_pem),
+            );
+            proof.and(installed)?;
             let escort = Escort {
                 engine,
                 workload: &workload,

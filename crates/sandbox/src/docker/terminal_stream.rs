@@ -8,22 +8,19 @@ use http::{Request, header};
 use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::io::AsyncReadExt;
-use tokio::net::UnixStream;
+
+use super::engine::send_on_socket;
 
 const PIECE: usize = 32 * 1024;
 
 pub(super) async fn attach(socket: &str, id: &str, stdin: bool, detach_keys: &str) -> Result<AttachContainerResults> {
-    let stream = TokioIo::new(UnixStream::connect(socket).await?);
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
-    tokio::spawn(connection.with_upgrades());
     let keys = utf8_percent_encode(detach_keys, NON_ALPHANUMERIC);
     let request = Request::post(format!(
         "/containers/{id}/attach?stream=1&stdout=1&stderr=1&stdin={stdin}&detachKeys={keys}"
     ))
-    .header(header::HOST, "docker")
     .header(header::CONNECTION, "Upgrade")
     .header(header::UPGRADE, "tcp");
-    let reply = sender.send_request(request.body(String::new())?).await?;
+    let reply = send_on_socket(socket, request, String::new()).await?;
     let upgraded = hyper::upgrade::on(reply)
         .await
         .context("the Docker engine refused to attach")?;

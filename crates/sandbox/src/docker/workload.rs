@@ -19,6 +19,7 @@ use super::mender::ContainerMender;
 use super::network::{Network, PROXY_PORT, endpoint_at};
 use super::options::ContainerOptions;
 use super::overlays;
+use super::podman;
 use super::relay;
 use super::volumes::Volumes;
 use crate::environment::Environment;
@@ -46,7 +47,7 @@ const BROWSER_POLICIES: [&str; 2] = [
 pub(super) struct Workload<'a> {
     pub(super) spec: &'a Spec,
     pub(super) ports: HostPorts,
-    options: &'a ContainerOptions,
+    pub(super) options: &'a ContainerOptions,
     volumes: Volumes,
     prepared: Prepared,
     covers: Covers,
@@ -82,11 +83,11 @@ impl<'a> Workload<'a> {
     }
 
     /// To be called before the container is made, so that it can be found and ended after a crash.
-    pub(super) fn announce(&self, labels: &RunLabels) -> Result<()> {
+    pub(super) fn announce(&self, engine: &Engine, labels: &RunLabels) -> Result<()> {
         if self.overlays.is_empty() {
             return Ok(());
         }
-        self.spec.hold.set_container(Some(&labels.id))
+        self.spec.hold.set_container(&engine.endpoint, Some(&labels.id))
     }
 
     /// To be called when the command has ended.
@@ -97,7 +98,7 @@ impl<'a> Workload<'a> {
         }
         leftovers::remove_run(engine, &labels.id).await?;
         overlays::reclaim(engine, own_image, &self.spec.hold.folder()?).await?;
-        self.spec.hold.set_container(None)
+        self.spec.hold.set_container(&engine.endpoint, None)
     }
 
     /// Starts the container that `create` made, and keeps its view true until it ends. `own_image` is one of this crackbox.
@@ -112,6 +113,7 @@ impl<'a> Workload<'a> {
     ) -> Result<u8> {
         let watcher = Watcher::new(self.prepared.view.clone(), None, self.spec.secrets.clone())?;
         let mender = ContainerMender {
+            endpoint: engine.endpoint.clone(),
             container: container.into(),
             image: own_image.into(),
             labels: labels.clone(),
@@ -176,7 +178,7 @@ impl<'a> Workload<'a> {
             .map(|word| word.to_string_lossy().into_owned())
             .collect();
         let endpoints = [(network.name.clone(), endpoint_at(address))];
-        let body = ContainerCreateBody {
+        let mut body = ContainerCreateBody {
             image: Some(options.image.clone()),
             cmd: Some(command).filter(|command| !command.is_empty()),
             entrypoint: options.entrypoint.clone().map(|program| vec![program]),
@@ -210,6 +212,9 @@ impl<'a> Workload<'a> {
             }),
             ..Default::default()
         };
+        if engine.is_podman {
+            podman::adapt(engine, labels, body.host_config.get_or_insert_default()).await?;
+        }
         engine
             .create(&labels.name("user"), body)
             .await

@@ -17,7 +17,7 @@ use super::moves::Moves;
 use super::network::Network;
 use super::remounter::{self, Remounter};
 use super::{init, janitor};
-use crate::docker::{RECLAIMER_ARGUMENT, give_to_owner};
+use crate::docker::{PROBE_ARGUMENT, RECLAIMER_ARGUMENT, give_to_owner, report_on};
 use crate::publish::multiplex::{self, RELAY_ARGUMENT};
 use crate::sys;
 use crate::watch::MENDER_ARGUMENT;
@@ -43,6 +43,7 @@ pub fn enter_if_helper() -> Option<ExitCode> {
     match role.to_str()? {
         MENDER_ARGUMENT => return Some(status_of(remounter::mend_container(operand.as_ref()))),
         RECLAIMER_ARGUMENT => return Some(status_of(give_to_owner(operand.as_ref()))),
+        PROBE_ARGUMENT => return Some(status_of(report_on(operand.to_str()?.parse().ok()?))),
         RELAY_ARGUMENT => {
             return Some(status_of(multiplex::serve_standard_streams(
                 operand.to_str()?.parse().ok()?,
