@@ -22,6 +22,7 @@ mod docker_job;
 mod docker_network;
 mod docker_sidecar;
 mod docker_tenants;
+mod dockerfile;
 mod faults;
 mod git;
 mod held;

@@ -62,6 +62,7 @@ pub fn main() -> ExitCode {
 impl Proxyd {
     fn run(self) -> Result<()> {
         let folder = self.data_dir.filter(|folder| !folder.is_empty()).map(PathBuf::from);
+        let folder = folder.map(within_the_originals_mount);
         let instance = Instance::choose(self.instance.as_deref(), folder)?;
         if let Some(config) = &self.config {
             links::remembered().refuse_way_out("--config", config)?;
@@ -73,6 +74,17 @@ impl Proxyd {
             Command::HashPassword => hash_password(),
         }
     }
+}
+
+/// The Go original's Compose files mount only one folder below `DATA_DIR`, and leave the rest closed to proxyd's user.
+fn within_the_originals_mount(data_folder: PathBuf) -> PathBuf {
+    let is_writable = |folder: &Path| rustix::fs::access(folder, rustix::fs::Access::WRITE_OK).is_ok();
+    let mount = data_folder.join("store/routd");
+    let instance = Instance { folder: data_folder };
+    if is_writable(&instance.folder) || instance.has_store() || !is_writable(&mount) {
+        return instance.folder;
+    }
+    mount.join("arizuko_proxyd")
 }
 
 fn check(instance: &Instance, config: Option<&Path>) -> Result<()> {
