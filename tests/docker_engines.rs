@@ -5,7 +5,7 @@ use std::process::Command;
 use crate::docker_tenants::SharedDaemon;
 use crate::harness::docker::{IMAGE, SOCKET, docker, relay_to};
 use crate::harness::own_engine::{ALLOW_SITE, OwnEngine};
-use crate::harness::{OPEN_TO_ORIGIN, Run, Running, World, is_root, require};
+use crate::harness::{KEY, OPEN_TO_ORIGIN, Run, Running, World, is_root, require};
 
 /// The engine does not know these names, and so makes a network that is merely internal.
 const GATEWAY_LEFT_OPEN: &[(&str, &str)] = &[
@@ -27,7 +27,7 @@ fn can_start_engines() -> bool {
 
 fn run_errands(world: &World, engine: &OwnEngine<'_>, flags: &str) {
     world.write("work/vault/diary", "private");
-    world.write("work/.env", format!("API_KEY={}\n", crate::harness::KEY));
+    world.write("work/.env", format!("API_KEY={KEY}\n"));
     let flags = format!("-i {ALLOW_SITE} --secret API_KEY@api.test -v .:/work --hide vault {flags}");
     let mut run = engine.contain(&flags, ERRANDS).start();
     run.type_in("typed\n");
@@ -115,6 +115,12 @@ fn rootless_podman_confines_as_docker_does() {
     let world = World::for_each_user().last().unwrap();
     let engine = OwnEngine::start(&world, "rootless-podman");
     check_podman(&world, &engine);
+    let profile = "[agent]\nextends = 'claude'\ncommand = ['sh', '-c']\n";
+    world.write("home/.config/crackbox/agents/shell.toml", profile);
+    let line = format!("agent shell --image {IMAGE} --dns-upstream 192.0.2.7 -- 'echo mine > by-agent'");
+    engine.aim(world.binary(&line)).env("ANTHROPIC_API_KEY", KEY).succeeds();
+    assert_eq!(world.read("work/by-agent"), "mine\n");
+
     // The checkout may be in a folder that only root can enter.
     let program = world.path("arizuko");
     Command::new("cp")

@@ -7,7 +7,6 @@ use crackbox_relay::tls;
 use crackbox_sandbox::Roots;
 use crackbox_sandbox::docker::{ContainerOptions, SidecarOptions};
 use ipnet::Ipv4Net;
-use rustix::process::{getegid, geteuid};
 
 use super::docker_config;
 
@@ -26,6 +25,8 @@ pub(crate) struct ContainerFlags {
     /// Run as this user
     #[arg(short = 'u', value_name = "USER[:GROUP]", requires = "image")]
     run_as: Option<String>,
+    #[arg(skip)]
+    runs_as_caller: bool,
     /// Pass standard input on
     #[arg(long, short, requires = "image")]
     interactive: bool,
@@ -74,8 +75,7 @@ impl ContainerFlags {
             self.volume.push(format!("{0}:{0}", project.display()));
             self.workdir = Some(working_folder.display().to_string());
         }
-        let user = format!("{}:{}", geteuid().as_raw(), getegid().as_raw());
-        self.run_as.get_or_insert(user);
+        self.runs_as_caller = true;
         self.interactive = true;
         self.tty |= io::stdin().is_terminal() && io::stdout().is_terminal();
     }
@@ -86,6 +86,7 @@ impl ContainerFlags {
             volumes: self.volume.clone(),
             workdir: self.workdir.clone(),
             user: self.run_as.clone(),
+            runs_as_caller: self.runs_as_caller,
             interactive: self.interactive,
             tty: self.tty,
             entrypoint: self.entrypoint.clone(),

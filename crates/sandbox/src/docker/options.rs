@@ -10,6 +10,8 @@ pub struct ContainerOptions {
     pub volumes: Vec<String>,
     pub workdir: Option<String>,
     pub user: Option<String>,
+    /// Whether, without a `user`, the command runs as whoever owns the caller's files, and not as the image says.
+    pub runs_as_caller: bool,
     pub interactive: bool,
     pub tty: bool,
     pub entrypoint: Option<String>,

@@ -1,9 +1,19 @@
 //! Which user of a container is a user of the host.
 
 use anyhow::Result;
+use rustix::process::{getegid, geteuid};
 
 use super::engine::{Engine, Plainly};
+use super::options::ContainerOptions;
 use super::podman;
+
+/// The command's user, unless that is left to its image.
+pub(super) async fn of_command(engine: &Engine, options: &ContainerOptions) -> Result<Option<String>> {
+    if options.user.is_some() || !options.runs_as_caller {
+        return Ok(options.user.clone());
+    }
+    Ok(Some(inside(engine, geteuid().as_raw(), getegid().as_raw()).await?))
+}
 
 /// The `USER:GROUP` under which a container works on the files of this user of the host.
 ///

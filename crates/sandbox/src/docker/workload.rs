@@ -21,6 +21,7 @@ use super::options::ContainerOptions;
 use super::overlays;
 use super::podman;
 use super::relay;
+use super::users;
 use super::volumes::Volumes;
 use crate::environment::Environment;
 use crate::oversight::{Means, Oversight};
@@ -183,7 +184,7 @@ impl<'a> Workload<'a> {
             cmd: Some(command).filter(|command| !command.is_empty()),
             entrypoint: options.entrypoint.clone().map(|program| vec![program]),
             env: Some(variables.collect()),
-            user: options.user.clone(),
+            user: users::of_command(engine, options).await?,
             working_dir: options.workdir.clone(),
             tty: Some(options.tty),
             open_stdin: Some(options.interactive),
