@@ -10,7 +10,13 @@ use hickory_proto::rr::{Name, RData, Record, RecordType};
 use parking_lot::Mutex;
 
 /// The mock of the agents' makers is an upstream proxy, and a name that leads to loopback is never sent to one.
-const KNOWN_ONLY_TO_A_PROXY: [&str; 4] = ["anthropic.com.", "chatgpt.com.", "claude.com.", "openai.com."];
+const KNOWN_ONLY_TO_A_PROXY: [&str; 5] = [
+    "anthropic.com.",
+    "chatgpt.com.",
+    "claude.com.",
+    "openai.com.",
+    "raw.githubusercontent.com.",
+];
 
 pub(crate) struct Resolver {
     pub(crate) address: SocketAddr,
