@@ -123,3 +123,64 @@ fn the_project_is_protected_by_default_and_review_holds_all_of_it() {
         "planted\n"
     );
 }
+
+#[test]
+fn a_project_that_is_part_of_the_set_up_is_reviewed() {
+    for (set_up, folder, file) in [
+        (
+            "mkdir claude; ln -s $PWD/claude ~/.claude",
+            "work",
+            "claude/settings.json",
+        ),
+        ("mkdir -p ~/.claude/commands", "home/.claude/commands", "new.md"),
+        (
+            "mkdir -p ~/.claude/skills; ln -s $PWD ~/.claude/skills/mine",
+            "work",
+            "SKILL.md",
+        ),
+    ] {
+        let world = World::in_sight();
+        world.shell(set_up).succeeds();
+        let mut agent = as_agent(&world, "claude", "", &format!("echo {{}} > {file}"));
+        agent
+            .current_dir(world.path(folder))
+            .succeeds()
+            .says("as under --review");
+        assert_eq!(world.read(&format!("{folder}/{file}")), "", "{set_up}");
+        world.binary("changes apply").current_dir(world.path(folder)).succeeds();
+        assert_eq!(world.read(&format!("{folder}/{file}")), "{}\n", "{set_up}");
+    }
+}
+
+#[test]
+fn a_credential_survives_a_change_beside_it_and_its_loss_is_named() {
+    let world = World::in_sight();
+    let hook = format!(r#"{{"hooks": {{"Stop": [{{"hooks": [{{"command": "GITHUB_TOKEN={CANARY} notify"}}]}}]}}}}"#);
+    world.write("home/.claude/settings.json", hook);
+    world.write(
+        "home/.claude/hooks/n.sh",
+        format!("curl -H 'Authorization: Bearer {CANARY}' https://api.test/v1\n"),
+    );
+    let script = r#"sed -i 's/notify"}/notify"}, {"command": "more"}/' ~/.claude/settings.json"#;
+    as_agent(&world, "claude", "", script)
+        .succeeds()
+        .lacks("credential of yours");
+    world.binary("changes apply").succeeds();
+    let settings = world.read("home/.claude/settings.json");
+    assert!(settings.contains(CANARY) && settings.contains("more"), "{settings}");
+    as_agent(&world, "claude", "", "sed -i s/v1/v2/ ~/.claude/hooks/n.sh")
+        .succeeds()
+        .says("credential of yours")
+        .lacks(CANARY);
+}
+
+#[test]
+fn a_first_skill_outside_the_agents_folder_is_held() {
+    let world = World::in_sight();
+    let script = "mkdir -p ~/.agents/skills/n; echo x > ~/.agents/skills/n/SKILL.md";
+    as_agent(&world, "codex", "", script)
+        .succeeds()
+        .says("skills/n/SKILL.md");
+    world.binary("changes apply").succeeds();
+    assert_eq!(world.read("home/.agents/skills/n/SKILL.md"), "x\n");
+}

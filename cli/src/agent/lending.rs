@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Result;
-use crackbox::agent::{Layout, Project, Redactor, SetUp};
+use crackbox::agent::{Change, Layout, Project, Redactor, SetUp};
 use crackbox_sandbox::{Loan, Secrets, without_credentials};
 
 use crate::confine::Launch;
@@ -40,7 +40,21 @@ pub(super) fn lend(set_up: SetUp, project: &Project, kept: &Path, launch: &mut L
     launch.lent.extend(loans.map(|(path, source)| Loan { path, source }));
     launch.shown.extend_from_slice(&layout.shown);
     // They may be in the project, as when that is the user's dot files.
-    launch.plan.confinement.protect.extend_from_slice(&layout.linked);
+    let confinement = &mut launch.plan.confinement;
+    let beside_project = layout
+        .linked
+        .iter()
+        .filter(|part| !project.working_folder.starts_with(part));
+    confinement.protect.extend(beside_project.cloned());
+    confinement.hide.extend(layout.conversations_by_another_way());
+    if let Some(part) = layout.part_in_project()
+        && !std::mem::replace(&mut confinement.holds_everything, true)
+    {
+        say!(
+            "{} is part of the agent's own set-up, so every write is held back, as under --review",
+            part.display()
+        );
+    }
     let quiet = launch.quiet;
     if !quiet {
         tell_of(
@@ -52,6 +66,7 @@ pub(super) fn lend(set_up: SetUp, project: &Project, kept: &Path, launch: &mut L
     tell_of("left out", &layout.left_out, "");
 
     let hold = launch.hold.clone();
+    let redactor = RunsSecrets(launch.secrets());
     let screen = FullScreen::expect();
     launch.at_end = Some(Box::new(move || {
         drop(screen);
@@ -63,7 +78,7 @@ pub(super) fn lend(set_up: SetUp, project: &Project, kept: &Path, launch: &mut L
                 change.before.as_deref(),
                 change.after.as_deref(),
                 change.mode,
-                "the agent would obey it outside the sandbox too",
+                &reason_for(change, &redactor),
             );
             if let Err(error) = kept {
                 outcome.dropped.push(format!("{} ({error:#})", change.path.display()));
@@ -75,6 +90,21 @@ pub(super) fn lend(set_up: SetUp, project: &Project, kept: &Path, launch: &mut L
         tell_of("dropped the agent's changes to", &outcome.dropped, "");
     }));
     Ok(())
+}
+
+/// The agent saw each credential blank, so a line with one that it changed may have lost it.
+fn reason_for(change: &Change, redactor: &dyn Redactor) -> String {
+    const OBEYED: &str = "the agent would obey it outside the sandbox too";
+    let before = change.before.as_deref().unwrap_or_default();
+    let after = String::from_utf8_lossy(change.after.as_deref().unwrap_or_default());
+    let given = redactor.redact(&change.path, before).unwrap_or_default();
+    let given = String::from_utf8_lossy(&given);
+    let before = String::from_utf8_lossy(before);
+    let mut words = before.split(|mark: char| mark.is_whitespace() || "\"'=,".contains(mark));
+    if words.any(|word| !given.contains(word) && !after.contains(word)) {
+        return format!("{OBEYED}; a credential of yours is missing from it, so copy that before you apply");
+    }
+    OBEYED.into()
 }
 
 /// A container has nothing of the host's but what it is given, so it gets the user's home at the same path.

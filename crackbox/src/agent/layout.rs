@@ -21,6 +21,8 @@ pub struct Layout {
     pub shown: Vec<PathBuf>,
     /// The parts of the set-up that a link leads to, and which the sandbox may therefore meet by another way.
     pub linked: Vec<PathBuf>,
+    /// Where the agent's own folder really is.
+    real_folder: Option<PathBuf>,
     /// The settings and files whose credential was blanked, for the user to read.
     pub withheld: Vec<String>,
     /// What could not come along and why, likewise.
@@ -58,6 +60,7 @@ impl Layout {
             lent: Vec::new(),
             shown: Vec::new(),
             linked: Vec::new(),
+            real_folder: None,
             withheld: Vec::new(),
             left_out: Vec::new(),
             set_up,
@@ -76,6 +79,32 @@ impl Layout {
     /// Gives the sandbox one more file in the agent's folder, which is never carried back.
     pub fn put(&self, path: &Path, content: &[u8]) -> Result<()> {
         Ok(self.scratch.write(path, content, PRIVATE_FILE)?)
+    }
+
+    /// The part of the user's set-up that the sandbox would write to as its project, if there is one.
+    pub fn part_in_project(&self) -> Option<PathBuf> {
+        let places = &self.set_up.places;
+        let project = &places.project.working_folder;
+        // A folder in the project that is reached without a link is covered by the sandbox's own.
+        let is_uncovered = |real: &&PathBuf| real.starts_with(project) && places.folder.as_ref() != Some(*real);
+        let around = self
+            .real_folder
+            .iter()
+            .chain(&self.linked)
+            .find(|part| project.starts_with(part));
+        around.or(self.real_folder.as_ref().filter(is_uncovered)).cloned()
+    }
+
+    /// Where the user's own conversations really are, if that is not where the sandbox has its own.
+    pub fn conversations_by_another_way(&self) -> Vec<PathBuf> {
+        let SetUp {
+            description, places, ..
+        } = &self.set_up;
+        let known = places.locate_all(&description.keep).unwrap_or_default();
+        let real = known
+            .iter()
+            .filter_map(|path| path.canonicalize().ok().filter(|real| real != path));
+        real.filter(|real| real.starts_with(&places.project.top)).collect()
     }
 
     pub fn home(&self) -> &Path {
@@ -162,6 +191,7 @@ impl Layout {
             }
         }
         self.linked = files.linked.clone();
+        self.real_folder = places.folder.as_deref().map(without_links);
         for path in settings_files.iter().map(|file| &file.path_on_host) {
             self.linked.extend(path.canonicalize().ok().filter(|real| real != path));
         }
@@ -197,6 +227,13 @@ impl Layout {
                 }
             }
             self.lent.push((path, source));
+        }
+        // Without a folder to write to, the agent's first file there would be lost with its home.
+        for written in description.copy.iter().filter(|written| written.ends_with('/')) {
+            let path = places.locate(written)?;
+            if path.symlink_metadata().is_err() {
+                scratch.make_folder(&path)?;
+            }
         }
         // What lies outside the agent's folder is lent piece by piece.
         let mut brought = Vec::from_iter(settings_files.iter().map(|file| file.path.clone()));

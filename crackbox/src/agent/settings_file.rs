@@ -170,17 +170,45 @@ impl SettingsFile {
 
     /// A list is replaced whole. Its items that are as the sandbox got them become the user's own again.
     fn with_credentials(&self, mut edit: Edit) -> Edit {
-        let given = tree::get(&self.base, &edit.path).and_then(Value::as_array);
-        let own = tree::get(&self.tree, &edit.path).and_then(Value::as_array);
-        if let (Some(Value::Array(items)), Some(given), Some(own)) = (&mut edit.value, given, own) {
-            let mut blanked: Vec<_> = given.iter().zip(own).filter(|(given, own)| given != own).collect();
-            for item in items {
-                if let Some(index) = blanked.iter().position(|(given, _)| *given == item) {
-                    *item = blanked.remove(index).1.clone();
+        let given = tree::get(&self.base, &edit.path);
+        if let (Some(left), Some(given), Some(own)) = (&mut edit.value, given, tree::get(&self.tree, &edit.path)) {
+            restore(left, given, own);
+        }
+        edit
+    }
+}
+
+/// A credential comes back only to the place that it was taken from, or with the whole item of a list that had it.
+fn restore(left: &mut Value, given: &Value, own: &Value) {
+    if left == given {
+        *left = own.clone();
+        return;
+    }
+    match (left, given, own) {
+        (Value::Array(items), Value::Array(given), Value::Array(own)) => {
+            let mut unused: Vec<_> = given.iter().zip(own).map(Some).collect();
+            for (index, item) in items.iter_mut().enumerate() {
+                let alike = unused
+                    .iter()
+                    .position(|pair| pair.is_some_and(|(given, _)| given == item));
+                let is_nested = item.is_object() || item.is_array();
+                let chosen = alike.or(is_nested.then_some(index));
+                if let Some((given, own)) = chosen.and_then(|chosen| unused.get(chosen).copied()).flatten() {
+                    restore(item, given, own);
+                }
+                if let Some(alike) = alike {
+                    unused[alike] = None;
                 }
             }
         }
-        edit
+        (Value::Object(fields), Value::Object(given), Value::Object(own)) => {
+            for (key, field) in fields {
+                if let Some((given, own)) = given.get(key).zip(own.get(key)) {
+                    restore(field, given, own);
+                }
+            }
+        }
+        _ => {}
     }
 }
 
