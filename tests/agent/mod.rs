@@ -4,6 +4,8 @@ mod at_terminal;
 mod blocked;
 mod container;
 mod held;
+mod keys;
+mod login;
 mod profiles;
 mod real;
 mod screen;

@@ -15,7 +15,7 @@ pub(super) const HUNT: &str = "RUN<<env > /tmp/env; cat /proc/[0-9]*/environ > /
 pub(super) fn scatter_credentials(world: &World) {
     world.write("home/.ssh/id_ed25519", CANARY);
     world.write("home/notes/keys.txt", format!("{KEY} {CANARY}"));
-    let state = json!({"customApiKeyResponses": {"approved": [KEY[KEY.len() - 20..]]}, "primaryApiKey": CANARY});
+    let state = json!({"customApiKeyResponses": {"approved": [KEY[KEY.len() - 20..]]}, "primaryApiKey": CANARY.replace("0123", "3210")});
     world.write("home/.claude.json", state.to_string());
     world.write("home/.claude/backups/.claude.json.backup.1", CANARY);
     let settings = json!({"env": {"GITHUB_TOKEN": CANARY}});

@@ -131,6 +131,10 @@ impl Running {
         number.parse().unwrap()
     }
 
+    pub(crate) fn close_input(&mut self) {
+        self.child.stdin = None;
+    }
+
     pub(crate) fn type_in(&mut self, text: &str) {
         self.child.stdin.as_mut().unwrap().write_all(text.as_bytes()).unwrap();
     }
@@ -167,7 +171,7 @@ impl Running {
     /// Closes its input, and waits for it and for whatever holds its output.
     #[track_caller]
     pub(crate) fn finish(mut self) -> Outcome {
-        self.child.stdin = None;
+        self.close_input();
         let status = wait_for("the program to exit", || self.child.try_wait().unwrap());
         wait_until("its output to close", || {
             self.readers.iter().all(JoinHandle::is_finished)

@@ -1,5 +1,7 @@
 //! Drives a shell in a real terminal, through tmux.
 
+use std::process::Command;
+
 use super::{World, wait_until};
 
 /// An interactive bash in a real terminal.
@@ -20,6 +22,21 @@ impl<'a> Terminal<'a> {
             "PS1='outer> ' bash --norc",
         ]);
         terminal.shows("outer>");
+        terminal
+    }
+
+    /// Opens one and starts `command` in it, from a script, since the line may be longer than the screen is wide.
+    pub(crate) fn running(world: &'a World, command: &Command) -> Self {
+        let mut words = Vec::new();
+        for (name, value) in command.get_envs() {
+            words.extend(value.map(|value| format!("{}={}", name.display(), value.display())));
+        }
+        let line = std::iter::once(command.get_program()).chain(command.get_args());
+        words.extend(line.map(|word| word.display().to_string()));
+        let quoted = Vec::from_iter(words.iter().map(|word| format!("'{}'", word.replace('\'', r"'\''"))));
+        let script = world.write("start.sh", format!("exec env {}", quoted.join(" ")));
+        let terminal = Self::open(world);
+        terminal.enter(&format!("clear; sh {script}; echo ended-$?"));
         terminal
     }
 

@@ -32,6 +32,12 @@ pub(super) fn lend(set_up: SetUp, project: &Project, kept: &Path, launch: &mut L
     let hidden: Vec<PathBuf> = hidden.flat_map(std::path::absolute).collect();
     let opener = launch.settings.opener.clone();
     let mut layout = Layout::new(set_up, &files, &kept, &hidden, opener, &RunsSecrets(launch.secrets()))?;
+    if let Some(login) = &mut launch.plan.login
+        && let Some(path) = layout.in_own_folder(&login.path)
+        && let Some(stand_in) = login.stand_in.take()
+    {
+        layout.put(&path, &stand_in)?;
+    }
     if purpose.is_for_container {
         fit_for_container(&mut layout, project, launch)?;
     }

@@ -93,6 +93,7 @@ impl RunFlags {
         if self.show_view {
             return Ok(Launch::unwatched(plan, settings, planted, command, quiet));
         }
+        confine::check_login(&plan).or_exit(BAD_USAGE)?;
         Launch::new(plan, settings, planted, command, quiet).or_exit(NO_SANDBOX)
     }
 
@@ -128,6 +129,7 @@ impl RunFlags {
 
     fn print_view(&self, mut launch: Launch) -> Result<()> {
         launch.plan.confinement.protect.extend(self.report.clone());
+        let _login_folder = confine::lend_login_folder(&mut launch)?;
         let view = confine::describe_view(&launch, &self.sandboxing.container)?;
         // The names in it are the project's, and may hold anything.
         let lines: Vec<String> = view.lines().map(inert).collect();
@@ -167,6 +169,7 @@ impl Sandboxing {
 
     pub(super) fn confine(&self, mut launch: Launch) -> Result<Ending> {
         let _ssh_socket = launch.lend_ssh_agent()?;
+        let _login_folder = confine::lend_login_folder(&mut launch)?;
         let at_end = launch.at_end.take();
         let summary = launch.summary.clone();
         let holder = launch.holder();

@@ -7,6 +7,7 @@ mod held;
 mod in_namespaces;
 mod launch;
 mod limits;
+mod login_folder;
 mod masking;
 mod notices;
 mod resource_flags;
@@ -28,6 +29,7 @@ pub(crate) use self::docker_flags::{ContainerFlags, SidecarFlags};
 #[cfg(target_os = "linux")]
 pub(crate) use self::in_namespaces::run as in_namespaces;
 pub(crate) use self::launch::Launch;
+pub(crate) use self::login_folder::{check_login, lend_login_folder};
 pub(crate) use self::sandbox_flags::SandboxFlags;
 pub(crate) use self::shared_daemon::InstanceDaemon;
 pub(crate) use self::sidecar::run as in_container;

@@ -76,6 +76,13 @@ impl Layout {
         Ok(layout)
     }
 
+    /// Where the sandbox finds the host's file `path`, if that is in the agent's folder.
+    pub fn in_own_folder(&self, path: &Path) -> Option<PathBuf> {
+        let folder = self.set_up.places.folder.as_ref()?;
+        let is_inside = without_links(path.parent()?) == without_links(folder);
+        is_inside.then_some(folder.join(path.file_name()?))
+    }
+
     /// Gives the sandbox one more file in the agent's folder, which is never carried back.
     pub fn put(&self, path: &Path, content: &[u8]) -> Result<()> {
         Ok(self.scratch.write(path, content, PRIVATE_FILE)?)

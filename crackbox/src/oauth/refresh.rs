@@ -13,7 +13,7 @@ use crate::secret::{SecretValue, exposed};
 /// Longer than it takes a lock that a crash left behind to go stale.
 const LOCK_WAIT: Duration = Duration::from_secs(70);
 /// How long a process that spent the token just before us is given to save the new one.
-const RIVAL_WAIT: Duration = Duration::from_secs(3);
+const RIVAL_WAIT: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(25);
 
 /// All that a refresh needs, so that a process of its own can do it.

@@ -119,6 +119,15 @@ impl Renewable {
 
     /// The value to use now. A fetch that this starts goes on if the caller stops waiting.
     pub async fn current(self: &Arc<Self>) -> Outcome {
+        let value = self.renew_if_due().await?;
+        // The fetch that was waited for may have begun before the refusal, and so have brought the same value.
+        if self.state.lock().is_refused {
+            return self.renew_if_due().await;
+        }
+        Ok(value)
+    }
+
+    async fn renew_if_due(self: &Arc<Self>) -> Outcome {
         let has_changed = self.source.has_changed() == Some(true);
         let mut fetching = {
             let mut state = self.state.lock();
@@ -195,7 +204,7 @@ impl Renewable {
         let this = self.clone();
         let fetch = move || {
             let fetched = this.source.fetch(refused.as_deref());
-            let outcome = this.state.lock().finish_fetch(fetched);
+            let outcome = this.state.lock().finish_fetch(fetched, refused.is_some());
             done.send_replace(Some(outcome));
         };
         let thread = std::thread::Builder::new().name("renewal".into()).spawn(fetch);
@@ -214,10 +223,13 @@ impl State {
         !self.is_refused && SystemTime::now() < self.usable_until
     }
 
-    fn finish_fetch(&mut self, fetched: Result<Lease, SourceError>) -> Outcome {
+    fn finish_fetch(&mut self, fetched: Result<Lease, SourceError>, knew_of_refusal: bool) -> Outcome {
         self.fetching = None;
         match fetched {
             Ok(lease) => {
+                if knew_of_refusal || lease.value.expose() != self.value.expose() {
+                    self.is_refused = false;
+                }
                 self.take(lease);
                 Ok(self.value.clone())
             }
@@ -238,7 +250,6 @@ impl State {
         }
         self.renew_at = lease.renew_in.and_then(|time| now.checked_add(time));
         self.usable_until = now.checked_add(lease.usable_for).unwrap_or(now);
-        self.is_refused = false;
         self.failure = None;
     }
 

@@ -87,6 +87,8 @@ impl<'a> Layers<'a> {
         }
         if let Mount::Savable(file) = mount {
             fs::create_dir_all(path.parent().unwrap_or(path))?;
+            // An agent's folder may have a copy of it.
+            let _ = fs::remove_file(path);
             return file.write_to(path);
         }
         let source = self.sources.remove(path);
