@@ -506,8 +506,10 @@ fn stores_of_later_schemas_and_both_engines_open_whole() {
         "store-3.db",
         "store-5.db",
         "store-6.db",
+        "store-7.db",
         "postgres-1.sql",
         "postgres-2.sql",
+        "postgres-3.sql",
     ] {
         let world = World::new();
         let fixture = std::fs::read(repository(&format!("tests/fixtures/{name}"))).unwrap();
