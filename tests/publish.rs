@@ -96,7 +96,8 @@ fn either_localhost_reaches_a_server_at_any_address_inside() {
         assert_is_closed(connect("127.0.0.1", published(&running, 86)));
         assert!(TcpStream::connect(("127.0.0.2", port)).is_err());
         assert_shares_fairly(port);
-        assert!(running.finish().status.success());
+        let outcome = running.finish();
+        assert!(outcome.status.success(), "{outcome:#?}");
     }
 }
 

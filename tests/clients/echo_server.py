@@ -1,5 +1,6 @@
 """Listens at each `ADDRESS:PORT` until its input closes. It echoes, and says `bye` once a client has closed its half."""
 
+import os
 import socket
 import sys
 import threading
@@ -24,3 +25,5 @@ for place in sys.argv[1:]:
     threading.Thread(target=serve, args=[listener], daemon=True).start()
 print("listening", flush=True)
 sys.stdin.read()
+# A thread that is reporting a reset connection would make Python abort on its usual way out.
+os._exit(0)
