@@ -4,8 +4,11 @@ VENV := target/venv
 BLACKBOX := cargo test --workspace --locked --test blackbox --
 SECONDS ?= 120
 
+# Many tests wait for a server or a timer, so there is one more of them at once than there are cores.
+THREADS ?= $(shell expr $$(getconf _NPROCESSORS_ONLN) + 1)
+
 test: lint
-	cargo test --workspace --locked --no-fail-fast
+	cargo test --workspace --locked --no-fail-fast -- --test-threads $(THREADS)
 
 lint: prerequisites
 	cargo fmt --all --check
