@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use crate::autorun::{Catalog, Census, Present, Watchlist};
 use crate::changes::{Layer, Ledger};
-use crate::notice::{Notice, Tell};
+use crate::notice::{Notice, Tell, shown};
 use crate::spec::{Holding, Spec};
 use crate::stored_path::StoredPath;
 use crate::survey::facts::Why;
@@ -90,9 +90,7 @@ pub(crate) fn describe(spec: &Spec, prepared: &Prepared) -> Result<String> {
                 .collect()
         }
     };
-    let line = |(path, flag): (PathBuf, &str)| {
-        format!("held        {}  {flag}\n", path.to_string_lossy().replace('\n', "\\n"))
-    };
+    let line = |(path, flag): (PathBuf, &str)| format!("held        {}  {flag}\n", shown(&path));
     Ok(rows.into_iter().map(line).collect())
 }
 

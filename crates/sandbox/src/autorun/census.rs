@@ -16,6 +16,7 @@ use super::watchlist::Watchlist;
 use crate::file_state::State;
 use crate::file_times::has_changed_since;
 use crate::git::read_small_file;
+use crate::notice::shown_from_here;
 use crate::stored_path::StoredPath;
 
 const MAX_NAMED: usize = 200;
@@ -141,20 +142,13 @@ impl Census {
 impl Differences {
     /// What the user must be told, if anything: `heading`, and a line for each file.
     pub(crate) fn problems(&self, heading: &str) -> Vec<String> {
-        let here = std::env::current_dir().unwrap_or_default();
-        let shown = |path: &Path| {
-            path.strip_prefix(&here)
-                .unwrap_or(path)
-                .to_string_lossy()
-                .replace('\n', "\\n")
-        };
         // A flood of other files must not push git's out of the list.
         let mut files = Vec::from_iter(&self.files);
         files.sort_by_key(|(path, (found, _))| (matches!(found.kind, Kind::Listed(_)), path.iter().count()));
         let named = files
             .iter()
-            .map(|(path, (_, reason))| format!("{}: {}", shown(path), reason.replace('\n', "\\n")));
-        let unlisted = self.unlisted.iter().map(|folder| shown(folder));
+            .map(|(path, (_, reason))| format!("{}: {}", shown_from_here(path), reason.replace('\n', "\\n")));
+        let unlisted = self.unlisted.iter().map(|folder| shown_from_here(folder));
         let lists = [
             listed(heading, named.collect(), MAX_NAMED),
             listed(

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::record::{Change, Changes};
 use crate::file_state::State;
+use crate::notice::shown_from_here;
 use crate::tree;
 
 const MAX_NAMED: usize = 12;
@@ -17,14 +18,12 @@ impl std::error::Error for Conflicts {}
 
 impl fmt::Display for Conflicts {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let here = std::env::current_dir().unwrap_or_default();
         write!(
             formatter,
             "nothing was applied, since these changed on the host meanwhile:"
         )?;
         for path in self.0.iter().take(MAX_NAMED) {
-            let shown = path.strip_prefix(&here).unwrap_or(path).to_string_lossy();
-            write!(formatter, "\n  {}", shown.replace('\n', "\\n"))?;
+            write!(formatter, "\n  {}", shown_from_here(path))?;
         }
         match self.0.len().saturating_sub(MAX_NAMED) {
             0 => Ok(()),

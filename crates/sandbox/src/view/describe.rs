@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::model::{Duty, Mount};
 use super::prepare::Prepared;
-use crate::notice::Notice;
+use crate::notice::{Notice, shown};
 use crate::survey::facts::{Obstacle, Unsearched, Why};
 
 /// A notice names this many paths, and counts the rest.
@@ -201,11 +201,6 @@ fn listed_up_to<'a>(paths: impl Iterator<Item = &'a PathBuf>, most: usize) -> St
         0 => names,
         more => format!("{names} and {more} more that --show-view lists"),
     }
-}
-
-/// A file's name cannot start a line of its own.
-fn shown(path: &Path) -> String {
-    path.to_string_lossy().replace('\n', "\\n")
 }
 
 fn explanation(obstacle: Obstacle) -> &'static str {
